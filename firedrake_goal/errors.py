@@ -1,0 +1,58 @@
+"""How the library refuses input and voices doubts."""
+
+from __future__ import annotations
+
+import contextlib
+import difflib
+import io
+import numbers
+import os
+import unicodedata
+import warnings
+from collections.abc import Iterable
+
+
+class ModelError(ValueError):
+    """A model, a value or a setting was refused, or a solve failed."""
+
+
+class SolveError(ModelError):
+    """A solve diverged or gave a non-finite number. Samplers take it as a rejection."""
+
+
+class ReliabilityWarning(UserWarning):
+    """A result was computed, but there is a reason not to trust it."""
+
+
+def doubt(message: str, rank: int = 0) -> None:
+    """Issue a `ReliabilityWarning`, which filters see on all ranks and rank 0 prints."""
+    silence = contextlib.redirect_stderr(io.StringIO()) if rank else contextlib.nullcontext()
+    with silence:
+        warnings.warn(message, ReliabilityWarning, skip_file_prefixes=_OWN_FRAMES)
+
+
+_OWN_FRAMES = (os.path.dirname(__file__) + os.sep, contextlib.__file__.removesuffix(".py"))
+
+
+def choices(name: object, valid: Iterable[str]) -> str:
+    """Return a sentence or two that list the valid names and suggest the nearest."""
+    names = list(valid)
+    # Python normalises identifiers, so an argument typed as "µ" is named "μ".
+    typed = unicodedata.normalize("NFKC", str(name)).lower()
+    lowered = {valid_name.lower(): valid_name for valid_name in names}
+    close = difflib.get_close_matches(typed, lowered, n=1)
+    hint = f"Did you mean {lowered[close[0]]!r}? " if close else ""
+    return f"{hint}The valid names are: {', '.join(map(repr, names)) or 'none'}."
+
+
+def require_choice(what: str, value: object, valid: Iterable[str]) -> None:
+    """Refuse `value` unless it is one of the names in `valid`."""
+    names = list(valid)
+    if not isinstance(value, str) or value not in names:
+        raise ModelError(f"Unknown {what} {value!r}. {choices(value, names)}")
+
+
+def require_count(what: str, value: object, least: int) -> None:
+    """Refuse `value` unless it is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ModelError(f"`{what}` must be an integer of at least {least}, not {value!r}.")

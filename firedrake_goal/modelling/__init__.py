@@ -1,0 +1,1 @@
+"""Layer 1: turn the user's callables into step residuals, conditions and QoI terms."""

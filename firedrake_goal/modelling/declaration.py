@@ -1,0 +1,148 @@
+"""A pair's one set of parameter names, and its traced forms."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import ModelError, choices
+from ..memory import require_memory
+from ..structure import Array, Structure, finite_array
+from .model import Model
+from .outputs import Observations, Outputs
+from .steps import Statement, StepModel
+from .timegrid import Levels, TimeGrid
+from .tracing import RESERVED
+
+# u₀, the residual, ê, p₀, p̂, the second-order term and the temporaries between them.
+_TRAJECTORIES_HELD = 8
+
+
+@dataclass(frozen=True)
+class TracedPair:
+    """Both models and the QoI as UFL, with symbols for the parameters."""
+
+    coarse: StepModel
+    fine: StepModel
+    qoi: Outputs
+    coarse_qoi: Outputs | None
+    parameters: Structure
+    defaults: dict[str, Array]
+
+    def vector(self, values: Mapping[str, Array]) -> Array:
+        """Return the flat parameter vector for checked values."""
+        parts = [values[k] if k in values else self.defaults[k] for k in self.parameters.shapes]
+        return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
+
+
+class Declaration:
+    """What the user declared: two models, a QoI and perhaps a time grid."""
+
+    def __init__(
+        self, coarse: Model, fine: Model, qoi: Any, time: TimeGrid | None, coarse_qoi: Any
+    ) -> None:
+        if not isinstance(time, TimeGrid | None):
+            raise ModelError(f"`time` must be a TimeGrid, not {time!r}.")
+        if time is not None and isinstance(fine, Model):
+            unknowns, ranks = fine.space.dim(), fine.space.comm.size
+            require_memory(
+                8 * _TRAJECTORIES_HELD * (time.num_steps + 1) * unknowns / ranks,
+                f"The trajectories of {time.num_steps:,} steps with {unknowns:,} unknowns each",
+                "Take longer steps or a coarser mesh, or spread the mesh over more machines.",
+            )
+        levels = Levels(time)
+        self.coarse = Statement(coarse, "coarse", levels)
+        self.fine = Statement(fine, "fine", levels)
+        self._qoi = Observations(qoi, "The QoI", levels)
+        self._coarse_qoi = (
+            None if coarse_qoi is None else Observations(coarse_qoi, "The coarse QoI", levels)
+        )
+        #: The defaults that the functions give to each name.
+        self.defaults: dict[str, list[Array]] = {}
+        for part in (self.coarse, self.fine, self._qoi, self._coarse_qoi):
+            for user in part.functions.values() if part else ():
+                for name, default in user.parameters.items():
+                    self.defaults.setdefault(name, []).extend([] if default is None else [default])
+
+    def checked(self, values: Mapping[str, Any] | None, what: str = "values") -> dict[str, Array]:
+        """Return the user's values as arrays, or refuse them. They need not be complete."""
+        if not isinstance(values, Mapping | None):
+            raise ModelError(f"`{what}` must be a dict from names to values, not {values!r}.")
+        checked = {}
+        for name, value in (values or {}).items():
+            if name not in self.defaults:
+                reason = "is a reserved name" if name in RESERVED else "no model or QoI takes"
+                raise ModelError(
+                    f"`{what}` names {name!r}, which {reason}. {choices(name, self.defaults)}"
+                )
+            if isinstance(value, fd.Constant) or _is_real_function(value):
+                value = value.dat.data_ro.reshape(value.ufl_shape)
+            checked[name] = finite_array(value, f"The value of {name!r}")
+            shapes = [default.shape for default in self.defaults[name]]
+            if not checked[name].size or (shapes and checked[name].shape not in shapes):
+                expected = f", but its default has shape {shapes[0]}" if shapes else ""
+                raise ModelError(f"{name!r} was given shape {checked[name].shape}{expected}.")
+        return checked
+
+    def key(self, values: Mapping[str, Array]) -> Hashable:
+        """Return what `trace` depends on: values with equal keys can share a trace."""
+        if missing := [k for k, found in self.defaults.items() if not found and k not in values]:
+            raise ModelError(f"No value was given for {_listed(missing)}, and there is no default.")
+
+        def is_plain(name: str) -> bool:
+            found = self.defaults[name]
+            return bool(found) and all(d.dtype.kind == "f" and _same(d, found[0]) for d in found)
+
+        return frozenset((k, v.shape) for k, v in values.items() if not is_plain(k))
+
+    def trace(self, values: Mapping[str, Array]) -> TracedPair:
+        """Call the user's functions with symbols of the shapes of `values`."""
+        complete = {name: found[0] for name, found in self.defaults.items() if found} | dict(values)
+        coarse, fine = (
+            StepModel(self.coarse, complete, values),
+            StepModel(self.fine, complete, values),
+        )
+        qoi = fine.observe(self._qoi)
+        coarse_qoi = coarse.observe(self._coarse_qoi) if self._coarse_qoi else None
+        if coarse_qoi and list(coarse_qoi.structure.shapes.items()) != list(
+            qoi.structure.shapes.items()
+        ):
+            raise ModelError(
+                f"`coarse_qoi` has the keys and shapes {coarse_qoi.structure.shapes}, but the QoI "
+                f"has {qoi.structure.shapes}. They must agree, in order too."
+            )
+        symbolic: dict[str, list[Array]] = {}
+        for trace in coarse.traces + fine.traces:
+            for name, default in trace.parameters.items():
+                symbolic.setdefault(name, []).extend([] if default is None else [default])
+        defaults = {}
+        for name, found in symbolic.items():
+            defaults[name] = found[0] if found else complete[name]
+            if name in values:
+                continue
+            finite_array(defaults[name], f"The default of {name!r}")
+            if different := [d for d in found if not _same(d, found[0])]:
+                raise ModelError(
+                    f"{name!r} is one shared parameter, but it has the two defaults {found[0]} and "
+                    f"{different[0]}. Give it a value, or rename one of them."
+                )
+        parameters = Structure({k: values.get(k, v).shape for k, v in defaults.items()})
+        coarse.symbols.bind(parameters)
+        fine.symbols.bind(parameters)
+        return TracedPair(coarse, fine, qoi, coarse_qoi, parameters, defaults)
+
+
+def _is_real_function(value: Any) -> bool:
+    return isinstance(value, fd.Function) and value.ufl_element().family() == "Real"
+
+
+def _same(a: Array, b: Array) -> bool:
+    return np.array_equal(a, b, equal_nan=True)
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(map(repr, names))

@@ -1,0 +1,127 @@
+"""Small helpers on UFL expressions and forms."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms.compute_form_data import preprocess_form
+from ufl.classes import FixedIndex, MultiIndex, ScalarValue
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..errors import ModelError
+from ..structure import Array
+
+
+def expand(item: Any) -> Any:
+    """Lower the algebra of a form or expression, and evaluate its derivatives."""
+    return preprocess_form(item, complex_mode=False)
+
+
+def is_zero(item: Any) -> bool:
+    """Tell whether a form or expression is identically zero."""
+    if isinstance(item, ufl.Form):
+        return item.empty()
+    return isinstance(item, ufl.classes.Zero | ufl.ZeroBaseForm)
+
+
+def nodes(item: Any) -> Iterator[Any]:
+    """Yield the nodes of a form or expression."""
+    roots = [i.integrand() for i in item.integrals()] if isinstance(item, ufl.Form) else [item]
+    for root in roots:
+        yield from unique_pre_traversal(root)
+
+
+def carries_data(node: Any) -> bool:
+    """Tell whether `node` is a ``Function`` or a ``Constant``."""
+    return isinstance(node, fd.Function | fd.Constant)
+
+
+def coefficients(items: Iterable[Any]) -> list[Any]:
+    """Return the ``Function``s and ``Constant``s in some forms or expressions, in a fixed order."""
+    return list(dict.fromkeys(n for item in items for n in nodes(item) if carries_data(n)))
+
+
+def data_of(coefficient: Any) -> list[Array]:
+    """Return read-only views of a coefficient's local values."""
+    data = coefficient.dat.data_ro
+    return list(data) if isinstance(data, tuple) else [data]
+
+
+def as_expression(value: Any, shape: tuple[int, ...], what: str) -> Any:
+    """Convert a number, a nested list or an expression to a UFL expression of `shape`."""
+    try:
+        expression = ufl.as_vector(_entries(value)) if _is_list(value) else ufl.as_ufl(value)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{what} must be a UFL expression or a number, not {value!r}.") from error
+    if not isinstance(expression, ufl.core.expr.Expr):
+        raise ModelError(f"{what} must be a UFL expression, not a {type(value).__name__}.")
+    if expression.ufl_shape == shape:
+        return expression
+    entries = _entries(expression)
+    if expression.ufl_shape == ():
+        entries *= int(np.prod(shape))
+    if len(entries) != np.prod(shape):
+        raise ModelError(f"{what} has shape {expression.ufl_shape}, but its space has {shape}.")
+    return as_tensor(entries, shape)
+
+
+def as_tensor(entries: list[Any], shape: tuple[int, ...]) -> Any:
+    """Arrange scalar expressions in a tensor of `shape`."""
+    if not shape:
+        return entries[0]
+    size = len(entries) // shape[0]
+    rows = (entries[i * size : (i + 1) * size] for i in range(shape[0]))
+    return ufl.as_tensor([as_tensor(row, shape[1:]) for row in rows])
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _entries(value: Any) -> list[Any]:
+    if _is_list(value):
+        return [entry for part in value for entry in _entries(part)]
+    expression = ufl.as_ufl(value)
+    return [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
+
+
+def contents(item: Any, symbolic: set[Any]) -> list[Any]:
+    """Describe a traced result, so that two are equal only if they hold the same numbers.
+
+    The values of the coefficients in `symbolic` are left out.
+    """
+    if isinstance(item, list | tuple):
+        return [contents(part, symbolic) for part in item]
+    if isinstance(item, fd.DirichletBC):
+        return [item.sub_domain, contents(boundary_value(item), symbolic)]
+    if not isinstance(item, ufl.Form | ufl.core.expr.Expr):
+        return [repr(item) if isinstance(item, float | int | np.ndarray) else type(item)]
+    described: list[Any] = []
+    for integral in item.integrals() if isinstance(item, ufl.Form) else ():
+        settings = integral.metadata().values()
+        if any(isinstance(setting, ufl.core.expr.Expr) for setting in settings):
+            raise TypeError("a symbol was used as a setting of a measure")
+        described.append(integral.subdomain_id())
+    for node in nodes(item):
+        if carries_data(node) and node not in symbolic:
+            described += [hashlib.sha1(part.tobytes()).digest() for part in data_of(node)]
+        elif isinstance(node, ScalarValue):
+            described.append(repr(node.value()))
+        elif isinstance(node, MultiIndex):
+            described.append([int(i) for i in node if isinstance(i, FixedIndex)])
+        else:
+            described.append(type(node))
+    return described
+
+
+def boundary_value(bc: Any) -> Any:
+    """Return the expression that a ``DirichletBC`` imposes, before interpolation."""
+    # Firedrake has no public name for it: `function_arg` is the interpolant.
+    interpolated = hasattr(bc, "_function_arg_update")
+    value = bc._original_arg if interpolated else bc.function_arg
+    return as_expression(value, bc.function_space().value_shape, "The value of a DirichletBC")

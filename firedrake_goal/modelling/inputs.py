@@ -1,0 +1,93 @@
+"""Follow the user's own ``Function``s and ``Constant``s, which may change between calls."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError
+from ..structure import Array
+from .declaration import TracedPair
+from .expressions import coefficients, data_of
+from .symbols import Symbol
+
+Snapshot = list[list[Array]]
+
+
+class Inputs:
+    """The coefficients in a pair's forms that belong to the user."""
+
+    def __init__(self, pair: TracedPair) -> None:
+        models = (pair.coarse, pair.fine)
+        items = [model.form for model in models]
+        items += [c.expression for m in models for c in (*m.conditions, m.guess) if c]
+        items += [term.item for qoi in (pair.qoi, pair.coarse_qoi) if qoi for term in qoi.terms]
+        own = {state for model in models for state in (model.u, model.u_old)}
+        self._inputs = [c for c in coefficients(items) if c not in own and type(c) is not Symbol]
+        self._coordinates = list(dict.fromkeys(model.mesh.coordinates for model in models))
+        self._comm = pair.fine.mesh.comm
+        self._parallel = self._comm.size > 1
+        self._geometry = _copies(self._coordinates)
+        self._dats = [c.dat for c in self._inputs + self._coordinates]
+        self._versions = self._current_versions()
+        self._latest = _copies(self._inputs)
+
+    def snapshot(self, quick: bool = False) -> Snapshot:
+        """Return the inputs' values: the same object for as long as they stay the same.
+
+        With `quick`, trust PyOP2's change counters instead of comparing the values.
+        """
+        versions = self._current_versions()
+        if quick and not self._any(versions != self._versions):
+            return self._latest
+        if self._any(_differ(self._coordinates, self._geometry)):
+            raise ModelError("The mesh has moved since the pair was first used. Build a new pair.")
+        if self._any(_differ(self._inputs, self._latest)):
+            self._latest = _copies(self._inputs)
+        self._versions = versions
+        return self._latest
+
+    @contextmanager
+    def as_in(self, snapshot: Snapshot) -> Iterator[None]:
+        """Give the inputs earlier values for a while."""
+        current = self.snapshot()
+        if snapshot is current:
+            yield
+            return
+        self._write(snapshot)
+        try:
+            yield
+        finally:
+            self._write(current)
+
+    def _write(self, snapshot: Snapshot) -> None:
+        for coefficient, parts in zip(self._inputs, snapshot, strict=True):
+            data = coefficient.dat.data
+            for target, part in zip(
+                data if isinstance(data, tuple) else [data], parts, strict=True
+            ):
+                target[...] = part
+        self._latest = snapshot
+
+    def _current_versions(self) -> list[Any]:
+        return [
+            d.dat_version if hasattr(d, "dat_version") else d.data_ro.tobytes() for d in self._dats
+        ]
+
+    def _any(self, flag: bool) -> bool:
+        return bool(self._comm.allreduce(flag)) if self._parallel else flag
+
+
+def _copies(inputs: list[Any]) -> Snapshot:
+    return [[part.copy() for part in data_of(coefficient)] for coefficient in inputs]
+
+
+def _differ(inputs: list[Any], snapshot: Snapshot) -> bool:
+    return not all(
+        np.array_equal(now, then, equal_nan=True)
+        for coefficient, parts in zip(inputs, snapshot, strict=True)
+        for now, then in zip(data_of(coefficient), parts, strict=True)
+    )

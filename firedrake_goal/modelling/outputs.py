@@ -1,0 +1,139 @@
+"""Turn a QoI into spatial functionals and a matrix that combines their values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+
+from ..errors import ModelError
+from ..structure import Array, Shape, Structure
+from .expressions import as_expression, expand
+from .quadrature import fix_degrees
+from .quantities import PointValue, readings_of
+from .timegrid import Levels
+from .tracing import UserFunction
+
+
+@dataclass(frozen=True)
+class Term:
+    """A 0-form, or a vector expression at points, and its share in each entry of a QoI.
+
+    `weights` has a row for each entry, and a column for each level and spatial value.
+    """
+
+    item: Any
+    points: Array | None
+    weights: sp.csr_array
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """A traced QoI."""
+
+    structure: Structure
+    terms: list[Term]
+
+
+class Observations:
+    """A QoI before tracing: its keys, readings and functions."""
+
+    def __init__(self, qoi: Any, role: str, levels: Levels) -> None:
+        self._role = role
+        self._bare = not isinstance(qoi, Mapping)
+        named = {"qoi": qoi} if self._bare else qoi
+        if not named or not all(isinstance(key, str) for key in named):
+            raise ModelError(f"{role} needs at least one key, and its keys must be strings.")
+        self._readings = {
+            key: [(r.spatial, r.factor * r.weights(levels)) for r in readings_of(q)]
+            for key, q in named.items()
+        }
+        self.functions = {
+            spatial: UserFunction(
+                spatial.expression if isinstance(spatial, PointValue) else spatial,
+                role if self._bare else f"{role} {key!r}",
+                ["u"],
+                ["t"],
+                levels.steady,
+            )
+            for key, readings in self._readings.items()
+            for spatial, _ in readings
+        }
+
+    def trace(self, call: Callable[[UserFunction], Any], mesh: Any) -> Outputs:
+        """Trace the QoI, where `call` runs a function on the model's symbols."""
+        traced = {
+            spatial: _points(call(user), spatial.points, mesh, user.role)
+            if isinstance(spatial, PointValue)
+            else _integrals(call(user), mesh, user.role)
+            for spatial, user in self.functions.items()
+        }
+        shapes = {}
+        for key, readings in self._readings.items():
+            found = {weights.shape[:-1] + traced[spatial][0] for spatial, weights in readings}
+            if len(found) > 1:
+                raise ModelError(f"{self._role} adds up readings of different shapes: {found}.")
+            shapes[key] = found.pop()
+        structure = Structure(shapes, self._bare)
+        weights: dict[tuple[Any, int], sp.csr_array] = {}
+        for key, readings in self._readings.items():
+            place = sp.eye_array(structure.size, format="csc")[:, structure.slices[key]]
+            for spatial, in_time in readings:
+                in_time = sp.csr_array(in_time.reshape(-1, in_time.shape[-1]))
+                for position, (_, _, in_space) in enumerate(traced[spatial][1]):
+                    share = sp.csr_array(place @ sp.kron(in_time, in_space))
+                    weights[spatial, position] = share + weights.get((spatial, position), 0)
+        terms = [Term(*traced[spatial][1][i][:2], w) for (spatial, i), w in weights.items()]
+        return Outputs(structure, terms)
+
+
+_Parts = tuple[Shape, list[tuple[Any, Array | None, sp.csr_array]]]
+
+
+def _integrals(result: Any, mesh: Any, role: str) -> _Parts:
+    several = isinstance(result, list | tuple) and len(result) > 0
+    forms = list(result) if several else [result]
+    for form in forms:
+        if not isinstance(form, ufl.Form):
+            raise ModelError(
+                f"{role} must return a 0-form, such as `u * dx`, not a {type(form).__name__}. "
+                "For values at points, use PointValue."
+            )
+        if rank := len(form.arguments()):
+            raise ModelError(f"{role} must return a form of rank 0, but its form has rank {rank}.")
+        require_mesh(form, mesh, role)
+    identity = sp.eye_array(len(forms), format="csc")
+    parts = [
+        (fix_degrees(expand(form), {}), None, identity[:, [i]]) for i, form in enumerate(forms)
+    ]
+    return (len(forms),) if several else (), list(parts)
+
+
+def _points(result: Any, points: Array, mesh: Any, role: str) -> _Parts:
+    dimension = mesh.geometric_dimension
+    if dimension == 1 and points.shape[-1:] != (1,):
+        points = points[..., None]
+    if points.shape[-1:] != (dimension,):
+        raise ModelError(
+            f"{role} has points of shape {points.shape}, but the mesh has {dimension} coordinates."
+        )
+    if isinstance(result, list | tuple):
+        result = ufl.as_tensor(result)
+    shape = getattr(result, "ufl_shape", ())
+    vector = as_expression(result, (math.prod(shape),), f"The point expression of {role.lower()}")
+    flat = points.reshape(-1, dimension)
+    identity = sp.eye_array(len(flat) * math.prod(shape), format="csr")
+    return points.shape[:-1] + shape, [(expand(vector), np.array(flat), identity)]
+
+
+def require_mesh(form: ufl.Form, mesh: Any, role: str) -> None:
+    """Refuse a form that is not on `mesh`."""
+    if any(domain != mesh for domain in ufl.domain.extract_domains(form)):
+        raise ModelError(
+            f"{role} uses coordinates, a measure or a Function of another mesh than its model's."
+        )

@@ -1,0 +1,218 @@
+"""Call the user's functions with symbols, and detect those that freeze one."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError
+from ..structure import Array
+from .expressions import as_tensor, contents
+from .symbols import Symbol, Symbols
+
+RESERVED = ("u_t", "u_old", "t", "dt")
+
+
+class UserFunction:
+    """A callable of the user's, with its arguments sorted by name.
+
+    Parameters
+    ----------
+    function
+        The callable.
+    role
+        What to call it in messages.
+    leading
+        The names of the arguments that are passed by position.
+    allowed
+        The reserved names that it may take.
+    steady
+        Whether the pair has no time grid.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        role: str,
+        leading: Sequence[str],
+        allowed: Collection[str],
+        steady: bool,
+    ) -> None:
+        self.function, self.role = function, role
+        arguments = list(inspect.signature(function).parameters.values())
+        positional = [a for a in arguments if a.kind <= a.POSITIONAL_OR_KEYWORD]
+        variadic = any(a.kind == a.VAR_POSITIONAL for a in arguments)
+        if len(positional) < len(leading) and not variadic:
+            raise ModelError(f"{role} must take ({', '.join(leading)}, ...) as its arguments.")
+        self.reserved: list[str] = []
+        #: The default of each parameter, or None.
+        self.parameters: dict[str, Array | None] = {}
+        for argument in arguments[min(len(leading), len(positional)) :]:
+            name, default = argument.name, argument.default
+            if argument.kind in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD):
+                continue
+            if name in RESERVED:
+                if name in allowed and not steady:
+                    self.reserved.append(name)
+                elif default is argument.empty:
+                    raise ModelError(_misplaced(role, name, name in allowed))
+            elif default is argument.empty:
+                self.parameters[name] = None
+            elif (numeric := _numeric(default)) is not None:
+                self.parameters[name] = numeric
+
+
+def _misplaced(role: str, name: str, needs_grid: bool) -> str:
+    if needs_grid:
+        return f"{role} takes `{name}`, but the pair has no time grid. Pass `time=TimeGrid(...)`."
+    return f"{role} takes `{name}`, a reserved name that only a residual may take."
+
+
+def _numeric(default: Any) -> Array | None:
+    """Return a default as an array if it is made of plain real numbers."""
+    if isinstance(default, list | tuple):
+        parts = [_numeric(part) for part in default]
+        shapes = {None if part is None else part.shape for part in parts}
+        return np.array(default) if len(shapes) == 1 and None not in shapes else None
+    if isinstance(default, int | float | np.number | np.ndarray):
+        array = np.array(default)
+        return array if array.dtype.kind in "iuf" and array.size else None
+    return None
+
+
+class _Frozen(Exception):
+    """A call turned a symbolic argument into a number."""
+
+
+class Trace:
+    """One of the user's functions, called with symbols for its parameters.
+
+    Parameters
+    ----------
+    user
+        The function.
+    symbols
+        Where its symbols come from.
+    values
+        A value for each name in the pair. They set the shapes.
+    given
+        The names whose values the user gave, as opposed to defaults.
+    leading
+        The positional arguments.
+    reserved
+        The object to pass for each reserved name.
+    states
+        The placeholders for the solution among the arguments.
+    numeric_time
+        Whether `t` may be passed as a number if the function needs one.
+    """
+
+    def __init__(
+        self,
+        user: UserFunction,
+        symbols: Symbols,
+        values: Mapping[str, Array],
+        given: Collection[str],
+        leading: Sequence[Any] = (),
+        reserved: Mapping[str, Any] | None = None,
+        states: Sequence[Any] = (),
+        numeric_time: bool = False,
+    ) -> None:
+        self._user, self._leading, self._states = user, leading, states
+        self._comm = symbols.real.comm
+        self._symbolic = {name: (reserved or {})[name] for name in user.reserved}
+        self._entries = {k: [v] for k, v in self._symbolic.items() if isinstance(v, Symbol)}
+        levels = symbols.levels
+        times = {"t": levels.time[-1], "dt": levels.dt[-1]}
+        self._numbers: dict[str, Any] = {name: float(times[name]) for name in self._entries}
+        for name, default in user.parameters.items():
+            value = values[name] if default is None or name in given else default
+            self._entries[name] = symbols.parameter(name, value.shape)
+            self._symbolic[name] = as_tensor(self._entries[name], value.shape)
+            if name in given or default is None:
+                self._numbers[name] = value if value.ndim else float(value)
+        indices = {
+            name
+            for name, default in user.parameters.items()
+            if name not in given and default is not None and default.dtype.kind in "iu"
+        }
+        #: The names that the function gets as plain numbers.
+        self.plain: set[str] = set()
+        try:
+            self.result = self._checked_call(self.plain)
+        except Exception as error:
+            self.plain = self._needing_numbers(error, indices | ({"t"} if numeric_time else set()))
+            self.result = self._checked_call(self.plain)
+
+    @property
+    def parameters(self) -> dict[str, Array | None]:
+        """The defaults of the names that the result holds as symbols."""
+        return {k: v for k, v in self._user.parameters.items() if k not in self.plain}
+
+    def at_time(self, time: float) -> Any:
+        """Call the function again with a number for `t`."""
+        self._numbers["t"] = time
+        try:
+            return self._call(self.plain)
+        except _Frozen as error:
+            raise self._frozen(error.args) from None
+
+    def _call(self, plain: Collection[str]) -> Any:
+        arguments = {k: v for k, v in self._symbolic.items() if k not in plain}
+        arguments.update({k: v for k, v in self._numbers.items() if k in plain})
+        for symbols in self._entries.values():
+            for symbol in symbols:
+                symbol.was_read = False
+        result = self._user.function(*self._leading, **arguments)
+        if read := [k for k, entries in self._entries.items() if any(s.was_read for s in entries)]:
+            raise _Frozen(*read)
+        return result
+
+    def _checked_call(self, plain: Collection[str]) -> Any:
+        """Call twice with other values behind the symbols: the results must not differ."""
+        symbols = [symbol for entries in self._entries.values() for symbol in entries]
+        described = []
+        for probe in (0.37, 0.81):
+            for position, symbol in enumerate(symbols):
+                symbol.set(probe ** (1 + position / len(symbols)))
+            for state in self._states:
+                with state.dat.vec_wo as vector:
+                    vector.set(probe)
+            result = self._call(plain)
+            described.append(contents(result, {*symbols, *self._states}))
+        if self._comm.allreduce(described[0] != described[1]):
+            raise _Frozen
+        return result
+
+    def _fails(self, plain: Collection[str]) -> Exception | None:
+        try:
+            self._checked_call(plain)
+        except Exception as error:
+            return error
+        return None
+
+    def _needing_numbers(self, error: Exception, may_be_plain: set[str]) -> set[str]:
+        """Find the names that fail as symbols, and refuse those that have to be symbols."""
+        names = set(self._entries)
+        if isinstance(failure := self._fails(names), _Frozen):
+            raise ModelError(
+                f"{self._user.role} holds numbers that change from call to call, so a value of the "
+                "solution is frozen in it. Use `split(u)` and not `u.subfunctions`, do not "
+                "assemble, project or interpolate `u`, and draw random fields outside it."
+            ) from None
+        if failure is not None:
+            raise failure from None
+        culprits = [name for name in self._entries if self._fails(names - {name})]
+        if refused := [name for name in culprits or self._entries if name not in may_be_plain]:
+            raise self._frozen(refused) from (None if isinstance(error, _Frozen) else error)
+        return set(culprits)
+
+    def _frozen(self, names: Sequence[str]) -> ModelError:
+        return ModelError(
+            f"{self._user.role} turns {', '.join(map(repr, names))} into a plain number, so it "
+            "would stay frozen at one value. Parameters arrive as UFL symbols: use UFL's `exp`, "
+            "`conditional` and `as_vector`, not `math`, NumPy, `float`, `if` or `Constant`."
+        )

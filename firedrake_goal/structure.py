@@ -1,0 +1,102 @@
+"""Named numbers and arrays, stored end to end in one flat vector."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import ModelError
+
+Array = NDArray[Any]
+Shape = tuple[int, ...]
+
+
+class Structure:
+    """The layout of parameters or of a QoI in a flat vector.
+
+    Parameters
+    ----------
+    shapes
+        The shape of each named part, in order.
+    bare
+        Whether there is one part only, which users see without its name.
+    """
+
+    def __init__(self, shapes: Mapping[str, Shape], bare: bool = False) -> None:
+        self.shapes = dict(shapes)
+        self.bare = bare
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for name, shape in self.shapes.items():
+            self.slices[name] = slice(self.size, self.size + math.prod(shape))
+            self.size += math.prod(shape)
+        self.is_scalar = bare and list(self.shapes.values()) == [()]
+
+    def indices(self, names: Any) -> Array:
+        """Return the flat positions of the entries of `names`, in that order."""
+        slices = [self.slices[name] for name in names]
+        return np.array([i for s in slices for i in range(s.start, s.stop)], dtype=int)
+
+    def labels(self) -> list[str]:
+        """Return a label for each flat entry, such as ``k[2]``."""
+        return [
+            name + (str(list(index)) if index else "")
+            for name, shape in self.shapes.items()
+            for index in np.ndindex(shape)
+        ]
+
+    def split(self, flat: Array) -> dict[str, Array]:
+        """Split the last axis of `flat` into its named parts."""
+        return {
+            name: flat[..., self.slices[name]].reshape(flat.shape[:-1] + shape)
+            for name, shape in self.shapes.items()
+        }
+
+    def pack(self, flat: Array) -> Any:
+        """Return a copy of `flat` as users see it: a float, an array or a dict of them."""
+        if self.is_scalar:
+            return float(flat[0])
+        parts = {k: v.copy() if v.ndim else float(v) for k, v in self.split(flat).items()}
+        return self._named(parts)
+
+    def pack_objects(self, make: Callable[[int], Any]) -> Any:
+        """Like `pack`, for the objects ``make(entry)``. Arrays become nested lists."""
+        entries = np.empty(self.size, dtype=object)
+        for entry in range(self.size):
+            entries[entry] = make(entry)
+        return self._named({name: part.tolist() for name, part in self.split(entries).items()})
+
+    def describe(self, flat: Array) -> str:
+        """Return ``name=value`` pairs for a message."""
+        parts = self.split(flat).items()
+        return ", ".join(f"{name}={_brief(value)}" for name, value in parts) or "no parameters"
+
+    def _named(self, parts: dict[str, Any]) -> Any:
+        return next(iter(parts.values())) if self.bare else parts
+
+
+def _brief(value: Array) -> str:
+    return np.array2string(value, separator=", ", formatter={"float_kind": "{:.6g}".format})
+
+
+def real_array(value: Any, what: str) -> Array:
+    """Convert `value` to a new float array, or refuse it as `what`. Masked entries become NaN."""
+    try:
+        array = np.asanyarray(value)
+        if array.dtype.kind in "iuf" or (array.dtype.kind == "O" and value is not None):
+            return np.array(np.ma.filled(array.astype(float), np.nan))
+    except (TypeError, ValueError):
+        pass
+    raise ModelError(f"{what} must be a real number or an array of them, not {value!r}.")
+
+
+def finite_array(value: Any, what: str) -> Array:
+    """Like `real_array`, and refuse NaN and infinity too."""
+    array = real_array(value, what)
+    if not np.isfinite(array).all():
+        raise ModelError(f"{what} must be finite, not {value!r}.")
+    return array

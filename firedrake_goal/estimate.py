@@ -1,0 +1,196 @@
+"""The estimates of one pair at one set of values."""
+
+from __future__ import annotations
+
+import html
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .errors import ModelError, doubt
+from .estimation import estimators
+from .estimation.expansion import Expansion
+from .estimation.indicators import Indicators
+from .modelling.inputs import Snapshot
+from .structure import Array
+
+# The series is suspect when its next term exceeds this share of the first.
+_LARGE = 0.2
+_SHOWN_ENTRIES = 6
+
+
+def _estimator(name: str) -> Any:
+    def value(self: Estimate) -> Any:
+        if name == "residual":
+            self._warn_if_blind()
+        return self._structure.pack(self._value(name))
+
+    formula = estimators.ESTIMATORS[name].__doc__
+    return property(value, doc=formula)
+
+
+class Estimate:
+    """Estimates of the modelling error Q(u) − Q(u₀), from `ModelPair.estimate`.
+
+    Each attribute is computed when first read, and no later call changes it. Values have the
+    structure of the QoI: a float, an array or a dict. So have `p0`, `eps` and `indicators`, with
+    nested lists in place of arrays. A field is a ``Function`` in the fine space, or in time a list
+    of N + 1 of them. ``print`` gives a table.
+    """
+
+    def __init__(self, expansion: Expansion, snapshot: Snapshot) -> None:
+        self._x, self._snapshot = expansion, snapshot
+        self._problem, self._structure = expansion.problem, expansion.problem.structure
+        self._values: dict[str, Array] = {}
+
+    residual = _estimator("residual")
+    linearised = _estimator("linearised")
+    quadratic = _estimator("quadratic")
+    xi1 = _estimator("xi1")
+    symmetric = _estimator("symmetric")
+    xi2 = _estimator("xi2")
+    xi2_published = _estimator("xi2_published")
+    corrected = _estimator("corrected")
+
+    @property
+    def coarse(self) -> Any:
+        """Q(u₀), the QoI of the coarse model."""
+        return self._structure.pack(self._value("coarse"))
+
+    @cached_property
+    def u0(self) -> Any:
+        """The coarse solution, or with ``about`` the fine solution there."""
+        with self._working():
+            return self._fields(self._x.u0, "u0")
+
+    @cached_property
+    def e(self) -> Any:
+        """The error ê in the solution."""
+        with self._working():
+            return self._fields(self._x.e, "e")
+
+    @cached_property
+    def p0(self) -> Any:
+        """The adjoint that belongs to `u0`. It is zero where its model prescribes the solution."""
+        with self._working():
+            return self._adjoint_fields(self._x.centre_adjoint, "p0")
+
+    @cached_property
+    def eps(self) -> Any:
+        """The error ε̂ in the adjoint."""
+        with self._working():
+            field = self._x.adjoint * self._problem.fine.free
+            return self._adjoint_fields(field - self._x.centre_adjoint, "eps")
+
+    def indicators(self) -> Any:
+        """Show where the modelling error arises.
+
+        Returns
+        -------
+        Function
+            A DG0 function on the fine mesh whose cell values sum to `xi1`, for each entry of the
+            QoI. Terms that both models share cancel in it.
+        """
+        with self._working():
+            indicators = Indicators(self._problem)
+            rows = indicators(self._x)
+            return self._structure.pack_objects(
+                lambda entry: indicators.dofs.function(rows[entry], "indicators")
+            )
+
+    def _working(self) -> Any:
+        return self._problem.working(self._snapshot)
+
+    def _value(self, name: str) -> Array:
+        if name not in self._values:
+            with self._working():
+                x = self._x
+                self._values[name] = x.coarse if name == "coarse" else estimators.qoi_error(x, name)
+        return self._values[name]
+
+    def _fields(self, trajectory: Array, name: str) -> Any:
+        functions = [self._problem.dofs.function(values, name) for values in trajectory]
+        return functions[0] if self._problem.fine.frame.levels.steady else functions
+
+    def _adjoint_fields(self, stack: Array, name: str) -> Any:
+        return self._structure.pack_objects(lambda entry: self._fields(stack[entry], name))
+
+    def _blindness(self) -> str | None:
+        """Say so if R(p₀) misses the error because it lies outside the coarse space."""
+        problem = self._problem
+        if problem.transfer.identity or self._x.about:
+            return None
+        same = problem.traced.coarse.model.residual is problem.traced.fine.model.residual
+        seen, whole = (abs(self._value(name)).max() for name in ("residual", "linearised"))
+        if seen > 0.1 * whole and not (same and not problem.parameters.size):
+            return None
+        return (
+            "`residual` cannot see the error of a smaller coarse space: by Galerkin orthogonality "
+            "R(p₀) is zero if only the space differs. Use `linearised`."
+        )
+
+    def _warn_if_blind(self) -> None:
+        if message := self._blindness():
+            doubt(message, self._problem.dofs.comm.rank)
+
+    def _distrust(self) -> str | None:
+        """Say so if the next term of the series is large."""
+        with self._working():
+            term = abs(estimators.next_term(self._x))
+            first = abs(self._x.Q(self._x.e1) + self._x.offset) + 1e-8 * abs(self._value("coarse"))
+        parts = self._structure.slices.values()
+        share = max(term[s].max() / max(first[s].max(), np.finfo(float).tiny) for s in parts)
+        if share <= _LARGE:
+            return None
+        return (
+            f"Warning: the next term of the series is large ({share:.0%} of the first), so "
+            "estimates from this expansion are unreliable. Expand about a nearby fine solution "
+            "with `about=`, or compare with `true_error`."
+        )
+
+    def _table(self) -> tuple[str, list[list[str]], list[str]]:
+        """Return the title, the rows and the notes."""
+        describe, about = self._problem.parameters.describe, self._x.about
+        title = f"Estimates of Q(u) − Q(u₀) at {describe(self._x.theta)}, {self._x.errors} errors"
+        if about:
+            title += f", about {describe(about.theta)}"
+        labels = self._structure.labels()
+        shown = labels[:_SHOWN_ENTRIES]
+        rows, notes = [["", *(["value"] if self._structure.is_scalar else shown)]], []
+        if len(labels) > len(shown):
+            notes.append(f"The first {len(shown)} of {len(labels)} entries are shown.")
+        for name in ("coarse", *estimators.ESTIMATORS):
+            try:
+                cells = [f"{value:.8g}" for value in self._value(name)[: len(shown)]]
+            except ModelError as error:
+                if name in ("coarse", "corrected"):
+                    raise
+                cells = ["failed"] * len(shown)
+                notes.append(str(error))
+            rows.append(["coarse Q(u₀)" if name == "coarse" else name, *cells])
+        if not any("failed" in row for row in rows):
+            notes.append(self._blindness() or "")
+        notes.append(self._distrust() or "")
+        return title, rows, [note for note in dict.fromkeys(notes) if note]
+
+    def __repr__(self) -> str:
+        title, rows, notes = self._table()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in rows
+        ]
+        return "\n".join([title, *lines, *notes])
+
+    def _repr_html_(self) -> str:
+        title, (head, *rows), notes = self._table()
+
+        def tagged(tag: str, texts: list[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        body = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in rows)
+        return (
+            f"<table>{tagged('caption', [title])}<tr>{tagged('th', head)}</tr>{body}</table>"
+            + tagged("p", notes)
+        )

@@ -1,0 +1,73 @@
+"""Move between Firedrake ``Function``s and flat arrays of this rank's unknowns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..structure import Array
+
+
+def read(function: Any) -> Array:
+    """Return a copy of the values that this rank owns."""
+    with function.dat.vec_ro as vector:
+        return vector.array_r.copy()
+
+
+def write(function: Any, values: Array | float) -> None:
+    """Overwrite the values that this rank owns."""
+    with function.dat.vec_wo as vector:
+        vector.array_w[:] = values
+
+
+def interpolator(interpolation: Any, target: Any) -> Callable[[], Any]:
+    """Return a function that evaluates a symbolic interpolation into `target`."""
+    # The public `assemble` rebuilds its loops on each call, which costs 30 times the work itself.
+    return fd.get_interpolator(interpolation)._get_callable(tensor=target)
+
+
+class Dofs:
+    """The unknowns of a function space, as they are spread over the ranks."""
+
+    def __init__(self, space: Any) -> None:
+        self.space, self.comm = space, space.comm
+        self.parallel = self.comm.size > 1
+        ends = np.cumsum([0] + [len(read(fd.Function(part.collapse()))) for part in space])
+        #: Where each field of a mixed space lies in a flat array.
+        self.fields = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+        self.size = int(ends[-1])
+        self.has_real_field = any(part.ufl_element().family() == "Real" for part in space)
+
+    def sum(self, local: Any) -> Any:
+        """Add up a number or an array over the ranks."""
+        if not self.parallel:
+            return local
+        mine = np.array(local, dtype=float, order="C")
+        total = np.empty_like(mine)
+        self.comm.Allreduce(mine, total)
+        return total[()]
+
+    def any(self, flags: Any) -> Any:
+        """Tell, entry by entry, whether a flag is set on any rank."""
+        return self.sum(flags) > 0
+
+    def norm(self, values: Array) -> float:
+        """Return the Euclidean norm of an array that is spread over the ranks."""
+        return float(np.sqrt(self.sum(np.vdot(values, values))))
+
+    def is_finite(self, values: Array) -> bool:
+        """Tell whether an array is finite on all ranks."""
+        return not self.any(not np.isfinite(values).all())
+
+    def function(self, values: Array, name: str | None = None) -> Any:
+        """Return a new ``Function`` that holds `values`."""
+        function = fd.Function(self.space, name=name)
+        write(function, values)
+        return function
+
+    def random(self, shape: tuple[int, ...], seed: int) -> Array:
+        """Return repeatable standard normal vectors, along a new last axis."""
+        return np.random.default_rng([seed, self.comm.rank]).standard_normal((*shape, self.size))

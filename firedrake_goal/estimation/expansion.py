@@ -1,0 +1,197 @@
+"""The fields and forms that the estimators are written in."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+from ..errors import SolveError
+from . import operations as op
+from .problem import Anchor, Problem
+from .taping import linear, plain
+
+ERRORS = ("first-order", "second-order", "exact")
+
+
+class Expansion:
+    """The fine model at `theta`, expanded about u₀ or about a fine solution.
+
+    Each part is computed when first read. If `theta` is taped, so is all that depends on it. A
+    QoI value is a flat vector. An adjoint is a stack of trajectories, one for each QoI entry.
+    """
+
+    def __init__(
+        self, problem: Problem, theta: Any, errors: str = "first-order", about: Anchor | None = None
+    ) -> None:
+        self.problem, self.theta, self.errors, self.about = problem, theta, errors, about
+
+    @cached_property
+    def coarse_solution(self) -> Any:
+        """u₀, in the coarse space."""
+        return self.problem.coarse_solution(self.theta)
+
+    @cached_property
+    def coarse(self) -> Any:
+        """Q(u₀), or the coarse model's own Q₀(u₀)."""
+        problem = self.problem
+        return problem.remember(
+            "Q(u0)",
+            self.theta,
+            problem.coarse_indices,
+            lambda theta: op.evaluate(problem.coarse_qoi, theta, self.coarse_solution),
+        )
+
+    @cached_property
+    def u0(self) -> Any:
+        """The centre of the expansion, in the fine space."""
+        if self.about:
+            return self.about.u
+        transfer = self.problem.transfer
+        return linear(transfer.prolong, transfer.restrict, self.coarse_solution)
+
+    @cached_property
+    def offset(self) -> Any:
+        """Q at the centre minus `coarse`: the part of the error that needs no estimate."""
+        if self.about or self.problem.traced.coarse_qoi:
+            return self.Q() - self.coarse
+        return 0.0
+
+    def Q(self, *directions: Any) -> Any:
+        """Return Q, Q′(d) or Q″(d, d) at the centre."""
+        return op.evaluate(self.problem.qoi, self.theta, self.u0, *directions)
+
+    def B(self, *directions: Any) -> Any:
+        """Return B − F, B′(d, ·) or B″(d, d, ·) at the centre."""
+        return op.evaluate(self.problem.fine.residual, self.theta, self.u0, *directions)
+
+    def solve(self, b: Any) -> Any:
+        """Return e with ``B′(e, ·) = b``."""
+        return op.solve_linearised(self.problem.fine, self.theta, self.u0, b)
+
+    @cached_property
+    def R(self) -> Any:
+        """The residual F − B of the centre."""
+        return -self.B()
+
+    @cached_property
+    def e1(self) -> Any:
+        """The first-order error."""
+        return self.solve(self.R)
+
+    @cached_property
+    def e2(self) -> Any:
+        """The next term of the error's series."""
+        return self.solve(-self.B(self.e1, self.e1) / 2)
+
+    @cached_property
+    def u(self) -> Any:
+        """The fine solution."""
+        fine = self.problem.fine
+        return op.solve(fine, self.theta, self.u0 if fine.needs_guess else None)
+
+    @cached_property
+    def e(self) -> Any:
+        """ê, of the kind `errors`."""
+        if self.errors == "first-order":
+            return self.e1
+        return (self.u if self.errors == "exact" else self._second_order_solution) - self.u0
+
+    @cached_property
+    def adjoint(self) -> Any:
+        """p̂, of the kind `errors`."""
+        problem, theta = self.problem, self.theta
+        if self.errors == "second-order":
+            load = problem.qoi.jacobian(theta, self.u0) + problem.qoi.jacobian(
+                theta, self.u0, self.e
+            )
+            return op.adjoints_for(self._second_order(), theta, self._second_order_solution, load)
+        state = self.u if self.errors == "exact" else self.u0
+        return op.solve_adjoints(problem.fine, problem.qoi, theta, state)
+
+    def _second_order(self) -> Any:
+        equation = self.problem.second_order
+        equation.steps.centre = self.u0
+        equation.forget()
+        return equation
+
+    @cached_property
+    def _second_order_solution(self) -> Any:
+        guess = self.u0 + self.e1
+        try:
+            return self._second_order().solve(self.theta, guess)
+        except SolveError as error:
+            raise SolveError(
+                "The second-order error equation may have no root here: use first-order or exact "
+                f"errors. {error}"
+            ) from None
+
+    @cached_property
+    def _own_adjoint(self) -> Any:
+        """p₀ with its multipliers, in the space of its own model."""
+        problem, about = self.problem, self.about
+        if about:
+            if about.adjoints is None:
+                about.adjoints = op.solve_adjoints(problem.fine, problem.qoi, about.theta, about.u)
+            return about.adjoints
+        return problem.remember(
+            "p0",
+            self.theta,
+            problem.coarse_indices,
+            lambda theta: op.solve_adjoints(
+                problem.coarse, problem.coarse_qoi, theta, self.coarse_solution
+            ),
+        )
+
+    @cached_property
+    def centre_adjoint(self) -> Any:
+        """p₀ as a function in the fine space, without its multipliers."""
+        problem = self.problem
+        if self.about:
+            return self._own_adjoint * problem.fine.free
+        field = self._own_adjoint * problem.coarse.free
+        return linear(problem.transfer.prolong, problem.transfer.restrict, field)
+
+    def p(self, b: Any) -> Any:
+        """Return the residual-like `b`, tested with p̂."""
+        return op.weigh(self.problem.dofs, self.adjoint, b)
+
+    def p0(self, b: Any) -> Any:
+        """Return the residual-like `b`, tested with p₀."""
+        problem, free = self.problem, self.problem.fine.free
+        if self.about:
+            return op.weigh(problem.dofs, self._own_adjoint, b)
+        result = op.weigh(problem.dofs, self.centre_adjoint, b * free)
+        rest = ~free
+        if problem.transfer.identity:
+            shared = rest & ~problem.coarse.free
+            result = result + op.weigh(problem.dofs, self._own_adjoint, b * shared)
+            rest = rest & ~shared
+        if problem.dofs.any(rest.any()):
+            # The coarse model has no multiplier for these rows, so it is Q′ − B′ᵀp₀.
+            lift = b * rest
+            result = (
+                result
+                + self.Q(lift)
+                - op.weigh(problem.dofs, self.centre_adjoint, self.B(lift) * free)
+            )
+        return result
+
+    def eps(self, b: Any) -> Any:
+        """Return the residual-like `b`, tested with ε̂ = p̂ − p₀."""
+        return self.p(b) - self.p0(b)
+
+    @cached_property
+    def curvature(self) -> Any:
+        """B″(ê, ê, ·)."""
+        return self.B(self.e, self.e)
+
+    def defect(self) -> Any:
+        """Return what one more linear solve adds to Q, beyond the second-order series.
+
+        Unlike the next derivative, this also sees kinks, and needs no new kernel.
+        """
+        problem, theta = self.problem, plain(self.theta)
+        u = self.u0 + self.e1 + self.e2
+        u = u - self.solve(problem.fine.residual.apply(theta, u))
+        series = self.Q() + self.Q(self.e1 + self.e2) + self.Q(self.e1, self.e1) / 2
+        return problem.qoi.apply(theta, u) - series

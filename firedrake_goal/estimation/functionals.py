@@ -1,0 +1,113 @@
+"""Evaluate the spatial parts of a QoI: integrals, and values at points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+from firedrake.mesh import VertexOnlyMeshMissingPointsError
+
+from ..errors import ModelError
+from ..modelling.expressions import is_zero
+from ..structure import Array
+from .dofs import interpolator, read, write
+from .frame import Frame, derivative
+
+
+class Integral:
+    """Turns a 0-form into its one value."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame = frame
+
+    def values(self, form: Any) -> Callable[[], Any]:
+        """Return a function that gives the values for the loaded state."""
+        return self._frame.assembler(form)
+
+    def gradients(self, form: Any) -> Callable[[], sp.csr_array]:
+        """Return a function that gives the values' gradients, a row for each."""
+        frame = self._frame
+        assemble = frame.assembler(derivative(form, frame.state[0], frame.step.v))
+        return lambda: sp.csr_array(assemble() + np.zeros((1, frame.dofs.size)))
+
+
+class Points:
+    """Turns a vector expression into its values at some points, as `Integral` does a form."""
+
+    def __init__(self, frame: Frame, points: Array, components: int) -> None:
+        self._frame = frame
+        try:
+            cloud = _cloud(frame.step.mesh, points, "error")
+        except VertexOnlyMeshMissingPointsError:
+            found = _positions(_cloud(frame.step.mesh, points, "ignore"))
+            found = np.concatenate(frame.dofs.comm.allgather(found))
+            raise _outside(np.delete(points, found, axis=0)) from None
+        positions = _positions(cloud)
+        beyond = np.concatenate(frame.dofs.comm.allgather(positions[_is_beyond(frame, cloud)]))
+        if beyond.size:
+            raise _outside(points[np.sort(beyond)])
+        self._space = fd.VectorFunctionSpace(cloud, "DG", 0, dim=components)
+        self._entries = (positions[:, None] * components + np.arange(components)).ravel()
+        self._size = len(points) * components
+
+    def values(self, expression: Any) -> Callable[[], Any]:
+        """Return a function that gives the values for the loaded state."""
+        if is_zero(expression):
+            return lambda: 0.0
+        target = fd.Function(self._space)
+        update = interpolator(fd.interpolate(expression, self._space), target)
+
+        def values() -> Array:
+            update()
+            result = np.zeros(self._size)
+            result[self._entries] = read(target)
+            return self._frame.dofs.sum(result)
+
+        return values
+
+    def gradients(self, expression: Any) -> Callable[[], sp.csr_array]:
+        """Return a function that gives the values' gradients, a row for each."""
+        frame = self._frame
+        linear = derivative(expression, frame.state[0], frame.step.v)
+        if is_zero(linear):
+            return lambda: sp.csr_array((self._size, frame.dofs.size))
+        selector, row = fd.Cofunction(self._space.dual()), fd.Cofunction(frame.step.space.dual())
+        update = interpolator(fd.interpolate(linear, selector), row)
+
+        def gradient(entry: int) -> sp.csr_array:
+            write(selector, self._entries == entry)
+            update()
+            return sp.csr_array(read(row)[None])
+
+        return lambda: sp.vstack([gradient(entry) for entry in range(self._size)], format="csr")
+
+
+def _cloud(mesh: Any, points: Array, missing: str) -> Any:
+    return fd.VertexOnlyMesh(mesh, points, missing_points_behaviour=missing, redundant=True)
+
+
+def _positions(cloud: Any) -> Array:
+    """Return the position in the user's list of each point that this rank owns."""
+    numbered = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
+    write(numbered, np.arange(len(read(numbered))))
+    local = fd.assemble(fd.interpolate(numbered, fd.FunctionSpace(cloud, "DG", 0)))
+    return np.rint(read(local)).astype(int)
+
+
+# A point on a curved boundary may miss the mesh's polygon by this share of a cell.
+_REACH = 0.05
+
+
+def _is_beyond(frame: Frame, cloud: Any) -> Array:
+    """Tell which points lie outside their cell: Firedrake extrapolates by up to half a cell."""
+    cell = frame.step.mesh.coordinates.function_space().finat_element.cell
+    local = cloud.reference_coordinates.dat.data_ro.reshape(-1, cell.get_spatial_dimension())
+    return np.array([cell.distance_to_point_l1(point) > _REACH for point in local], dtype=bool)
+
+
+def _outside(points: Array) -> ModelError:
+    listed = ", ".join(str(tuple(point)) for point in points[:5].tolist())
+    return ModelError(f"A PointValue has {len(points)} point(s) outside the mesh: {listed}.")

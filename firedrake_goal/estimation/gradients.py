@@ -1,0 +1,94 @@
+"""Differentiate an estimate in the parameters, on a private tape."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+
+from ..structure import Array
+from .problem import Parameters, Problem
+from .taping import Operation, Taped, private_tape, put_on_tape
+
+Function = Callable[[Any], Any]
+
+
+def gradient(function: Function, theta: Array, active: Array, weights: Any = 1.0) -> Array:
+    """Return the gradient of ``weights · function(theta)`` in the entries `active`."""
+    with private_tape() as tape:
+        parameters = Parameters(theta, active.tolist())
+        variable = parameters.block_variable
+        result = function(parameters)
+        if not isinstance(result, Taped):
+            return np.zeros(len(active))
+        result.block_variable.adj_value = weights * np.ones_like(result.value)
+        tape.evaluate_adj()
+    return np.zeros(len(active)) if variable.adj_value is None else variable.adj_value[active]
+
+
+def reduced_functional(
+    problem: Problem, function: Function, theta: Array, names: Sequence[str]
+) -> pyadjoint.ReducedFunctional:
+    """Return a scalar `function` of the parameters, with a Real-space control for each name."""
+    active, named = problem.parameters.indices(names), problem.parameters.split(theta)
+    with problem.working() as snapshot, private_tape() as tape:
+        controls = [_real_function(problem.traced.fine.mesh, named[name], name) for name in names]
+
+        def gather(*functions: Any) -> Array:
+            vector = theta.copy()
+            vector[active] = np.concatenate([f.dat.data_ro.ravel() for f in functions])
+            return vector
+
+        def scatter(_: Any, __: Any, bar: Array, ___: Any) -> list[Any]:
+            parts = problem.parameters.split(bar)
+            duals = [fd.Cofunction(control.function_space().dual()) for control in controls]
+            for dual, name in zip(duals, names, strict=True):
+                dual.dat.data_wo[...] = parts[name].reshape(dual.dat.data_ro.shape)
+            return duals
+
+        block = Operation(gather, scatter, controls)
+        parameters = put_on_tape(block, Parameters(theta, active.tolist()))
+        result = function(parameters)
+        # The parameters are an input too, so that a control with no effect has the derivative 0.
+        block = Operation(
+            lambda value, _: pyadjoint.AdjFloat(value[0]),
+            lambda _, __, bar, ___: (np.full(1, float(bar)), np.zeros_like(theta)),
+            [result, parameters],
+        )
+        value = result.value if isinstance(result, Taped) else result
+        functional = put_on_tape(block, pyadjoint.AdjFloat(value[0]))
+        return _Replayed(
+            lambda: problem.working(snapshot),
+            functional,
+            [pyadjoint.Control(control) for control in controls],
+            tape=tape,
+        )
+
+
+class _Replayed(pyadjoint.ReducedFunctional):
+    """Replays with the user's Functions as they were when taped, as pyadjoint's own blocks do."""
+
+    def __init__(self, context: Callable[[], Any], *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._context = context
+
+    def __call__(self, values: Any) -> Any:
+        with self._context():
+            return super().__call__(values)
+
+    def derivative(self, *args: Any, **kwargs: Any) -> Any:
+        with self._context():
+            return super().derivative(*args, **kwargs)
+
+
+def _real_function(mesh: Any, value: Array, name: str) -> Any:
+    if value.ndim == 0:
+        space = fd.FunctionSpace(mesh, "R", 0)
+    else:
+        space = fd.VectorFunctionSpace(mesh, "R", 0, dim=value.size)
+    function = fd.Function(space, name=name)
+    function.dat.data_wo[...] = value.reshape(function.dat.data_ro.shape)
+    return function

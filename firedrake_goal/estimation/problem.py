@@ -1,0 +1,132 @@
+"""A traced pair with its solvers, and the solutions that many estimates share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import doubt
+from ..modelling.declaration import TracedPair
+from ..modelling.inputs import Inputs, Snapshot
+from ..structure import Array
+from . import operations
+from .equation import Equation
+from .frame import Frame
+from .operators import TaylorForm
+from .quantity import Quantity
+from .taping import Taped, plain, private_tape
+from .transfer import CoarseView, Transfer
+
+
+@dataclass(eq=False)
+class Anchor:
+    """A fine solution to expand about, with its parameters."""
+
+    theta: Array
+    u: Array
+    adjoints: Array | None = None
+
+
+class Problem:
+    """Both equations and the QoI."""
+
+    def __init__(self, traced: TracedPair, transfer: Transfer) -> None:
+        self.traced, self.transfer = traced, transfer
+        self.parameters, self.structure = traced.parameters, traced.qoi.structure
+        self.coarse = Equation.of(Frame(traced.coarse, traced.parameters))
+        self.fine = Equation.of(Frame(traced.fine, traced.parameters))
+        self.dofs = self.fine.frame.dofs
+        self.qoi = Quantity.of(self.fine.frame, traced.qoi)
+        self.coarse_qoi: Quantity | CoarseView = self.qoi
+        if traced.coarse_qoi:
+            self.coarse_qoi = Quantity.of(self.coarse.frame, traced.coarse_qoi)
+        elif not transfer.identity:
+            self.coarse_qoi = CoarseView(self.qoi, transfer)
+        #: The positions of the parameters that Q(u₀) depends on.
+        self.coarse_indices = self.coarse.indices | self.coarse_qoi.indices
+        self.inputs = Inputs(traced)
+        self._seen = self.inputs.snapshot()
+        self._latest: dict[str, tuple[bytes, Any]] = {}
+
+    @contextmanager
+    def working(self, snapshot: Snapshot | None = None) -> Iterator[Snapshot]:
+        """Compute off the user's tape, with their Functions as they are or as in `snapshot`."""
+        snapshot = self.inputs.snapshot() if snapshot is None else snapshot
+        with private_tape(), self.inputs.as_in(snapshot):
+            if snapshot is not self._seen:
+                self._seen = snapshot
+                self._latest.clear()
+                self.coarse.forget()
+                self.fine.forget()
+            yield snapshot
+
+    def remember(
+        self, name: str, theta: Any, indices: Collection[int], compute: Callable[[Any], Any]
+    ) -> Any:
+        """Return ``compute(theta)``, which depends on `indices` only, and keep the latest."""
+        if isinstance(theta, Parameters) and theta.active & set(indices):
+            return compute(theta)
+        theta = plain(theta)
+        key = theta[sorted(indices)].tobytes()
+        if name not in self._latest or self._latest[name][0] != key:
+            self._latest[name] = key, compute(theta)
+        return self._latest[name][1]
+
+    def coarse_solution(self, theta: Any) -> Any:
+        """Return u₀ in the coarse space."""
+        return self.remember(
+            "u0", theta, self.coarse.indices, lambda theta: operations.solve(self.coarse, theta)
+        )
+
+    def anchor(self, theta: Array) -> Anchor:
+        """Return the fine solution at `theta`."""
+
+        def solve(theta: Array) -> Anchor:
+            return Anchor(theta, self.fine.solve(theta, self.fine_guess(theta)))
+
+        return self.remember("anchor", theta, range(len(theta)), solve)
+
+    def fine_guess(self, theta: Array) -> Array | None:
+        """Return u₀ if the fine solve starts from it."""
+        if self.fine.needs_guess:
+            return self.transfer.prolong(self.coarse_solution(theta))
+        return None
+
+    @cached_property
+    def second_order(self) -> Equation:
+        """The fine model's second-order expansion. Set ``steps.centre`` before each use."""
+        return Equation(TaylorForm(self.fine.steps), self.fine.prescribed)
+
+    def warn_of_nullspace(self, theta: Array) -> None:
+        """Warn if a QoI changes along a nullspace, where the solution is arbitrary."""
+        for equation, qoi in ((self.fine, self.qoi), (self.coarse, self.coarse_qoi)):
+            vectors, dofs = equation.nullspace.right, equation.frame.dofs
+            if not len(vectors):
+                continue
+            u = self.coarse_solution(theta)
+            jacobian = qoi.jacobian(theta, self.transfer.prolong(u) if qoi is self.qoi else u)
+            along = np.tile(vectors, (1, equation.frame.levels.count)).T
+            # Uneven weights keep the levels from cancelling.
+            along = along * np.repeat(np.linspace(1, 2, len(u)) ** np.pi, dofs.size)[:, None]
+            seen, scale = dofs.sum(jacobian @ along), dofs.sum(abs(jacobian) @ abs(along))
+            if (entries := np.flatnonzero((abs(seen) > 1e-6 * scale).any(axis=1))).size:
+                doubt(
+                    f"The QoI entry {self.structure.labels()[entries[0]]!r} changes along the "
+                    f"{equation.frame.step.name} model's nullspace, so its value depends on an "
+                    "arbitrary constant. Use a difference, or subtract the mean.",
+                    dofs.comm.rank,
+                )
+                return
+
+
+class Parameters(Taped):
+    """A taped parameter vector, of which only the entries `active` are controls."""
+
+    def __init__(self, value: Array, active: Collection[int]) -> None:
+        super().__init__(value)
+        self.active = set(active)

@@ -1,0 +1,102 @@
+"""Solve one linearised step, on the rows that are not prescribed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from firedrake.exceptions import ConvergenceError
+
+from ..structure import Array
+from .direct import Direct, LinearSolveFailure
+from .dofs import read, write
+from .frame import Frame
+from .operators import Memo
+from .options import Options
+
+
+class DirectStepSolver:
+    """Assembles the Jacobian for the loaded state, and factorises it."""
+
+    def __init__(self, frame: Frame, jacobian: Any, bcs: list[Any]) -> None:
+        options = frame.step.compiler_parameters or None
+        self._assembler = get_assembler(
+            jacobian, bcs=bcs, mat_type="aij", form_compiler_parameters=options
+        )
+        self._matrix = self._assembler.allocate()
+        singular = frame.step.model.solver_options.get("nullspace") is not None
+        self._direct = Direct(self._matrix.petscmat, singular)
+
+    def update(self) -> None:
+        """Linearise about the loaded state."""
+        self._assembler.assemble(tensor=self._matrix)
+        self._direct.refresh()
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        """Solve with the Jacobian or its transpose."""
+        return self._direct.solve(b, transposed)
+
+
+class ConfiguredStepSolver:
+    """Solves through Firedrake, with the user's own options."""
+
+    def __init__(self, frame: Frame, jacobian: Any, bcs: list[Any], options: Options) -> None:
+        self._frame, self._jacobian, self._bcs, self._options = frame, jacobian, bcs, options
+        self._x, self._b = fd.Function(frame.step.space), fd.Cofunction(frame.step.space.dual())
+        self._solvers = Memo(self._solver)
+
+    def update(self) -> None:
+        """Linearise about the loaded state."""
+        for solver in self._solvers.values():
+            solver.invalidate_jacobian()
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        """Solve with the Jacobian or its transpose."""
+        size = self._frame.dofs.norm(b)
+        if size == 0:
+            return np.zeros_like(b)
+        if not np.isfinite(size):
+            raise LinearSolveFailure("the residual is not finite")
+        # At unit size, an absolute tolerance of the user's cannot end the solve early.
+        write(self._b, b / size)
+        write(self._x, 0)
+        try:
+            self._solvers[transposed].solve()
+        except ConvergenceError as error:
+            del self._solvers[transposed]  # Its preconditioner may hold NaNs.
+            raise LinearSolveFailure(reason_of(error)) from error
+        return read(self._x) * size
+
+    def _solver(self, transposed: bool) -> Any:
+        extras = solver_extras(self._frame)
+        extras["appctx"].setdefault("state", self._frame.state[0])
+        if transposed:
+            right = extras.get("nullspace")
+            extras["nullspace"] = extras.get("transpose_nullspace") or right
+            extras["transpose_nullspace"] = right
+        problem = fd.LinearVariationalProblem(
+            fd.adjoint(self._jacobian) if transposed else self._jacobian,
+            self._b,
+            self._x,
+            bcs=self._bcs,
+            form_compiler_parameters=self._frame.step.compiler_parameters or None,
+            constant_jacobian=True,
+        )
+        return fd.LinearVariationalSolver(
+            problem, solver_parameters=self._options.linear(), **extras
+        )
+
+
+def solver_extras(frame: Frame) -> dict[str, Any]:
+    """Return the user's keyword arguments for a Firedrake solver."""
+    extras = dict(frame.step.model.solver_options)
+    extras.pop("form_compiler_parameters", None)
+    extras["appctx"] = dict(extras.get("appctx") or {})  # Firedrake writes into it.
+    return extras
+
+
+def reason_of(error: ConvergenceError) -> str:
+    """Return PETSc's reason from one of Firedrake's errors."""
+    return str(error).strip().splitlines()[-1].strip()

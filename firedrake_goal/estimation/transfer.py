@@ -1,0 +1,144 @@
+"""Carry trajectories from a coarse space into the fine space that contains it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+from firedrake.mg.utils import get_level
+
+from ..errors import ModelError
+from ..structure import Array
+from .dofs import Dofs, read, write
+from .quantity import Quantity
+
+
+def _refusal(reason: str) -> ModelError:
+    return ModelError(
+        f"The coarse space is not nested in the fine one: {reason}. Use the same space, a lower "
+        "degree, or a coarser level of one MeshHierarchy."
+    )
+
+
+class _FieldTransfer:
+    """One field: first to the fine mesh in the coarse element, then into the fine element."""
+
+    def __init__(self, coarse: Any, fine: Any) -> None:
+        if coarse.value_shape != fine.value_shape:
+            raise _refusal(f"a field has shape {coarse.value_shape} and {fine.value_shape}")
+        self._refined = coarse.mesh() != fine.mesh()
+        middle = coarse.reconstruct(mesh=fine.mesh()) if self._refined else coarse
+        self._primal = [fd.Function(space) for space in (coarse, middle, fine)]
+        self._dual = [fd.Cofunction(space.dual()) for space in (coarse, middle)]
+        self._matrix = None
+        if middle.ufl_element() != fine.ufl_element():
+            self._matrix = fd.assemble(fd.interpolate(fd.TrialFunction(middle), fine)).petscmat
+        self._check(Dofs(coarse).random((), seed=0))
+
+    def _check(self, probe: Array) -> None:
+        coarse, middle, fine = self._primal
+        write(fine, self.prolong(probe))
+        write(coarse, probe)
+        size = fd.norm(coarse)
+        if abs(fd.norm(middle) - size) > 1e-7 * size or fd.norm(middle - fine) > 1e-7 * size:
+            elements = [f.ufl_element().shortstr() for f in (coarse, fine)]
+            raise _refusal("functions in {} change when carried into {}".format(*elements))
+
+    def prolong(self, values: Array) -> Array:
+        coarse, middle, fine = self._primal
+        write(coarse if self._refined else middle, values)
+        if self._refined:
+            fd.prolong(coarse, middle)
+        if self._matrix is None:
+            return read(middle)
+        with middle.dat.vec_ro as source, fine.dat.vec_wo as target:
+            self._matrix.mult(source, target)
+        return read(fine)
+
+    def restrict(self, values: Array) -> Array:
+        (coarse, middle), fine = self._dual, self._primal[2]
+        write(middle if self._matrix is None else fine, values)
+        if self._matrix is not None:
+            with fine.dat.vec_ro as source, middle.dat.vec_wo as target:
+                self._matrix.multTranspose(source, target)
+        return read(fd.restrict(middle, coarse) if self._refined else middle)
+
+    def inject(self, values: Array) -> Array:
+        coarse, middle, fine = self._primal
+        write(fine, values)
+        middle.interpolate(fine)
+        if self._refined:
+            fd.inject(middle, coarse)
+        return read(coarse if self._refined else middle)
+
+
+class Transfer:
+    """The embedding of the coarse space. Its maps act on the last axis of an array."""
+
+    def __init__(self, coarse: Any, fine: Any) -> None:
+        self.identity = coarse == fine
+        self._coarse, self._fine = Dofs(coarse), Dofs(fine)
+        if self.identity:
+            return
+        if len(coarse) != len(fine):
+            raise _refusal(f"they have {len(coarse)} and {len(fine)} fields")
+        meshes = coarse.mesh().unique(), fine.mesh().unique()
+        if meshes[0] != meshes[1]:
+            (family, level), (fine_family, fine_level) = map(get_level, meshes)
+            if family is None or family is not fine_family or not family.nested:
+                raise _refusal("they are on unrelated meshes")
+            if level >= fine_level:
+                raise _refusal("the coarse model is on the finer mesh")
+        pairs = zip(coarse, fine, strict=True)
+        self._fields = [_FieldTransfer(c.collapse(), f.collapse()) for c, f in pairs]
+
+    def prolong(self, values: Array) -> Array:
+        """Return coarse functions in the fine space."""
+        return self._map("prolong", values, self._coarse, self._fine)
+
+    def restrict(self, values: Array) -> Array:
+        """Apply the transpose of `prolong`."""
+        return self._map("restrict", values, self._fine, self._coarse)
+
+    def inject(self, values: Array) -> Array:
+        """Return coarse approximations of fine functions."""
+        return self._map("inject", values, self._fine, self._coarse)
+
+    def _map(self, method: str, values: Array, source: Dofs, target: Dofs) -> Array:
+        if self.identity:
+            return values
+        result = np.empty((*values.shape[:-1], target.size))
+        for row in np.ndindex(values.shape[:-1]):
+            for field, start, end in zip(self._fields, source.fields, target.fields, strict=True):
+                result[row][end] = getattr(field, method)(values[row][start])
+        return result
+
+
+class CoarseView:
+    """The fine QoI as an `Operator` on the coarse space."""
+
+    def __init__(self, qoi: Quantity, transfer: Transfer) -> None:
+        self._qoi, self._transfer, self.indices = qoi, transfer, qoi.indices
+
+    def apply(self, theta: Array, *states: Array) -> Array:
+        """See `Operator`."""
+        return self._qoi.apply(theta, *map(self._transfer.prolong, states))
+
+    def transpose(self, theta: Array, u: Array, weights: Array, *directions: Array) -> Array:
+        """See `Operator`."""
+        u, *others = map(self._transfer.prolong, (u, *directions))
+        return self._transfer.restrict(self._qoi.transpose(theta, u, weights, *others))
+
+    def sensitivity(self, theta: Array, u: Array, weights: Array, *directions: Array) -> Array:
+        """See `Operator`."""
+        u, *others = map(self._transfer.prolong, (u, *directions))
+        return self._qoi.sensitivity(theta, u, weights, *others)
+
+    def jacobian(self, theta: Array, u: Array) -> sp.csr_array:
+        """See `Quantity`."""
+        u = self._transfer.prolong(u)
+        fine = self._qoi.jacobian(theta, u)
+        rows = [self._transfer.restrict(row.toarray().reshape(u.shape)).ravel() for row in fine]
+        return sp.csr_array(np.array(rows))

@@ -1,0 +1,56 @@
+"""What is doubtful about a finished run."""
+
+from __future__ import annotations
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from ..structure import Array
+from .chain import Chain
+
+_WORST_RHAT = 1.02
+_LEAST_ESS_PER_CHAIN = 100
+_FEWEST_DRAWS = 8
+
+
+def effective_size(values: Array) -> float:
+    """Return the bulk effective sample size of draws with the axes chain and draw."""
+    with np.errstate(all="ignore"):
+        return float(array_stats.ess(values, chain_axis=0, draw_axis=1, method="bulk"))
+
+
+def convergence_doubt(x: Array, labels: list[str]) -> str | None:
+    """Say so if R-hat or the effective sample size is bad, for draws (chain, draw, entry)."""
+    chains, draws, _ = x.shape
+    remedy = "Raise `draws` and `tune`, and look at `arviz.plot_trace_dist`."
+    if draws < _FEWEST_DRAWS:
+        return f"{draws} draws are too few for R-hat and the effective sample size. {remedy}"
+    # R-hat compares chains, so a single one is cut in two.
+    parts = x if chains > 1 else x[0, : draws // 2 * 2].reshape(2, draws // 2, -1)
+    with np.errstate(all="ignore"):
+        rhat = np.nan_to_num(array_stats.rhat(parts, chain_axis=0, draw_axis=1), nan=np.inf)
+    ess = np.nan_to_num([effective_size(x[..., entry]) for entry in range(len(labels))])
+    least, faults = _LEAST_ESS_PER_CHAIN * min(chains, 4), []
+    if rhat.max() > _WORST_RHAT:
+        faults.append(
+            f"R-hat of {labels[rhat.argmax()]!r} is {rhat.max():.3g}, above {_WORST_RHAT}"
+        )
+    if ess.min() < least:
+        faults.append(
+            f"the effective sample size (ESS) of {labels[ess.argmin()]!r} is {ess.min():.0f}, below {least}"
+        )
+    return (
+        f"The chains may not have converged: {', and '.join(faults)}. {remedy}" if faults else None
+    )
+
+
+def failure_doubt(chains: list[Chain], failed: Array) -> str | None:
+    """Say so if solves failed."""
+    if not (total := sum(chain.failures for chain in chains)):
+        return None
+    examples = [example for chain in chains for example in chain.examples][:3]
+    return (
+        f"{total} solves failed, in {failed.sum()} kept steps and otherwise while tuning. "
+        "Each was a rejection, so the posterior leaves those values out: see "
+        "`sample_stats.failed`. For example: " + " ".join(examples)
+    )

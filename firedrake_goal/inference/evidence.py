@@ -1,0 +1,62 @@
+"""The log evidence, by bridge sampling (Meng and Wong, 1996)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..errors import ModelError
+from ..structure import Array
+from .diagnostics import effective_size
+from .fitting import fit_mixture, tail_dof
+from .mixture import Mixture
+from .posterior import Posterior
+from .team import Team
+
+_ITERATIONS = 100
+_SAME_DENSITY = 0.05
+
+
+def log_evidence(
+    posterior: Posterior, x: Array, lp: Array, evaluations: int, team: Team
+) -> tuple[float, float]:
+    """Return the log evidence and its standard error.
+
+    `x` and `lp` are posterior draws and their log densities, with the axes chain and draw. The
+    first half of each chain shapes a mixture, from which `evaluations` new points are drawn. The
+    second half is bridged with those.
+    """
+    first = x[:1, :1].reshape(-1)
+    if first.size:
+        own = posterior.given_prior(first, first, float(posterior.priors.log_density(first)))
+        if not abs(own.log_density - lp[0, 0]) < _SAME_DENSITY:
+            raise ModelError(
+                f"`idata` is not from this calibration: its first draw has the log density "
+                f"{lp[0, 0]:.6g} there, and {own.log_density:.6g} here."
+            )
+    z, half = posterior.priors.unconstrain(x), x.shape[1] // 2
+    fitted = fit_mixture(z[:, :half]) if half >= 8 else None
+    if fitted is None:
+        raise ModelError(
+            "`idata` holds too few distinct draws for the evidence. Sample for longer."
+        )
+    mixture = Mixture.blend([(1, fitted)], tail_dof(fitted.size))
+    z, lp = z[:, half:], lp[:, half:]
+    old = lp + posterior.priors.log_jacobian(z)
+    old -= mixture.log_density(z.reshape(-1, fitted.size)).reshape(lp.shape)
+    rng = np.random.default_rng(0)
+    points = np.array([mixture.draw(rng) for _ in range(evaluations)])
+    new = np.array(team.map(lambda z: posterior(z).log_density, list(points)))
+    new -= mixture.log_density(points)
+
+    log_odds = np.log(min(old.size, np.nan_to_num(effective_size(old), nan=old.size)) / evaluations)
+    estimate = float(np.median(old))
+    for _ in range(_ITERATIONS):
+        from_new = special.expit(new - estimate + log_odds)
+        from_old = special.expit(estimate - old - log_odds)
+        estimate += np.log(from_new.mean() / from_old.mean()) - log_odds
+    variance = from_new.var() / from_new.mean() ** 2 / evaluations
+    variance += (
+        from_old.var() / from_old.mean() ** 2 / np.nan_to_num(effective_size(from_old), nan=1)
+    )
+    return float(estimate), float(np.sqrt(variance))

@@ -1,0 +1,133 @@
+"""Arrange draws as an ArviZ tree, and read them back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import ModelError
+from ..structure import Array, Structure
+from .likelihood import Likelihood
+from .priors import Priors
+
+_SAMPLE = ("chain", "draw")
+_TAKEN = (*_SAMPLE, "sample", "__sample__", "group", "summary")
+
+
+def _dims(name: str, rank: int) -> tuple[str, ...]:
+    return tuple(f"{name}_dim_{axis}" for axis in range(rank))
+
+
+def require_storable(structure: Structure, what: str) -> None:
+    """Refuse names that netCDF or ArviZ would reject or change."""
+    dims = {dim for name, shape in structure.shapes.items() for dim in _dims(name, len(shape))}
+    for name in structure.shapes:
+        if name in _TAKEN or name in dims:
+            reason = "ArviZ uses it for a dimension"
+        elif "/" in name or name in ("", ".") or name != name.strip() or not name.isprintable():
+            reason = (
+                "netCDF takes no name that is empty, or has '/', control characters or outer spaces"
+            )
+        elif name.startswith("_nc4_"):
+            reason = "netCDF keeps that prefix for itself"
+        else:
+            continue
+        raise ModelError(f"The {what} name {name!r} cannot be stored: {reason}. Rename it.")
+
+
+def _variables(structure: Structure, flat: Array, lead: Iterable[str]) -> dict[str, Any]:
+    parts = structure.split(flat).items()
+    return {k: ((*lead, *_dims(k, len(structure.shapes[k]))), v) for k, v in parts}
+
+
+def _dataset(variables: dict[str, Any], **labels: Any) -> xr.Dataset:
+    dataset = xr.Dataset(variables)
+    coords = {dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+    return dataset.assign_coords(coords)
+
+
+def build_tree(
+    priors: Priors,
+    likelihood: Likelihood,
+    kept: dict[str, Array],
+    prior_draws: Array,
+    attrs: dict[str, Any],
+) -> xr.DataTree:
+    """Return the tree for the draws `kept`, which have the axes chain and draw."""
+    x, error, coarse, qoi = kept["x"], kept["error"], kept["coarse"], likelihood.structure
+    pointwise = likelihood.pointwise(x, error, coarse)
+    lp = pointwise.sum(axis=-1) + (priors.log_density(x) if x.size else 0)
+    labels = np.array(qoi.labels(), dtype=object)
+    scalars = {
+        "lp": lp,
+        "accepted": kept["accepted"],
+        "failed": kept["failed"],
+        "cost": likelihood.constant - lp,
+    }
+    stats: dict[str, Any] = {name: (_SAMPLE, values) for name, values in scalars.items()}
+    for name, values in (("qoi_error", error), ("coarse_qoi", coarse)):
+        stats[name] = (
+            _variables(qoi, values, _SAMPLE)["qoi"] if qoi.bare else ((*_SAMPLE, "entry"), values)
+        )
+    observed = {
+        k: v
+        for k, v in _variables(qoi, likelihood.data, ()).items()
+        if k not in likelihood.predicted
+    }
+    # One variable without gaps, so that `arviz.loo` needs no further argument.
+    name = next(iter(observed)) if len(observed) == 1 else "qoi"
+    if len(observed) == 1 and not np.isnan(observed[name][1]).any():
+        readings = _variables(Structure({name: qoi.shapes[name]}), pointwise, _SAMPLE)
+    else:
+        readings = {name: ((*_SAMPLE, f"{name}_reading"), pointwise)}
+    groups = {
+        "posterior": _dataset(_variables(priors.structure, x, _SAMPLE)),
+        "prior": _dataset(_variables(priors.structure, prior_draws[None], _SAMPLE)),
+        "log_likelihood": _dataset(readings, **{f"{name}_reading": labels[likelihood.observed]}),
+        "observed_data": _dataset(observed),
+        "sample_stats": _dataset(stats, entry=labels),
+    }
+    if likelihood.predicted:
+        values = _variables(qoi, coarse + error, _SAMPLE)
+        groups["predictions"] = _dataset({key: values[key] for key in likelihood.predicted})
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def posterior_draws(idata: Any, priors: Priors) -> Array:
+    """Return the parameters in a tree, with the axes chain, draw and entry."""
+    if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
+        raise ModelError("`idata` must be the tree that `sample` returns, with a posterior group.")
+    parts = []
+    for name, shape in priors.structure.shapes.items():
+        values = idata["posterior"].data_vars.get(name)
+        if values is None or values.dims[:2] != _SAMPLE or values.shape[2:] != shape:
+            raise ModelError(
+                f"`idata` has no draws of {name!r} with shape {shape}: is it from this calibration?"
+            )
+        parts.append(values.values.reshape(*values.shape[:2], int(np.prod(shape))))
+    return np.concatenate(parts, axis=-1)
+
+
+def kept_draws(tree: xr.DataTree, priors: Priors, qoi: Structure) -> dict[str, Array]:
+    """Invert `build_tree`."""
+    stats, x = tree["sample_stats"], posterior_draws(tree, priors)
+    shape = (*x.shape[:2], qoi.size)
+    return {
+        "x": x,
+        "error": stats["qoi_error"].values.reshape(shape),
+        "coarse": stats["coarse_qoi"].values.reshape(shape),
+        "accepted": stats["accepted"].values,
+        "failed": stats["failed"].values,
+    }
+
+
+def spread_draws(x: Array, count: int) -> Array:
+    """Return up to `count` distinct draws, evenly spaced along all the chains."""
+    flat = x.reshape(-1, x.shape[-1])
+    if not len(flat):
+        raise ModelError("`idata` holds no draws yet.")
+    picked = flat[((np.arange(count) + 0.5) * len(flat) / count).astype(int)]
+    return picked[np.sort(np.unique(picked, axis=0, return_index=True)[1])]

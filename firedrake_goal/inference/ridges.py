@@ -1,0 +1,146 @@
+"""Straighten a thin, curved ridge, so that a mixture can fit the posterior.
+
+Few readings and many parameters give such ridges. The directions that the data pin down are
+shifted by a function of the others, which follows the crest. A shear of that kind keeps volumes,
+so the density needs no correction, and a poor shear costs speed but never exactness.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ..errors import SolveError
+from ..structure import Array
+from .fitting import tail_dof
+from .mixture import Mixture
+from .modes import linearise
+from .posterior import Point, Posterior
+from .team import Team
+
+# A direction is stiff if the data have this many times the prior's precision in it.
+_STIFFNESS = (4.0, 100.0, 10_000.0)
+_ITERATIONS = 10
+_ON_THE_CREST = 0.5
+_LONGEST_STEP = 3.0
+_TRIALS = 60
+# A shear costs a few evaluations for each step, so it must gain this factor.
+_WORTHWHILE = 1.6
+_OFF_THE_SHEET = 8.0
+
+
+@dataclass(frozen=True)
+class Shear:
+    """The map from a sampler's coordinates to z, built at the point `centre`."""
+
+    centre: Array
+    #: The stiff directions as columns, each one posterior deviation long, and their dual rows.
+    normals: Array
+    duals: Array
+    #: The slopes of the residuals along the normals, and the residuals at the centre.
+    slopes: Array
+    residual: Array
+    #: The prior's share of the precision along each normal.
+    softness: Array
+
+    def applied(self, posterior: Posterior, guide: Posterior) -> Posterior:
+        """Return `posterior` in the straightened coordinates. The crest is that of `guide`."""
+        return replace(posterior, bend=lambda y: y + self.offset(guide, y))
+
+    def straighten(self, guide: Posterior, z: Array) -> Array:
+        """Return the straightened coordinates of z."""
+        return z - self.offset(guide, z)
+
+    def offset(self, guide: Posterior, point: Array) -> Array:
+        """Return the way from the tangent plane to the crest, by Broyden's method.
+
+        It does not change along the normals.
+        """
+        foot = point - self.normals @ (self.duals @ (point - self.centre))
+        s, inverse = np.zeros(len(self.softness)), np.eye(len(self.softness))
+        best, least, step, force = s, np.inf, s, s
+        for iteration in range(_ITERATIONS):
+            previous, force = force, self._force(guide, foot, s)
+            if not (size := float(force @ force)) < np.inf:
+                break
+            if iteration:
+                change = inverse @ (force - previous)
+                if abs(along := step @ change) > 1e-8 * (step @ step):
+                    inverse = inverse + np.outer(step - change, step @ inverse) / along
+            step = -inverse @ force
+            if size < _ON_THE_CREST**2 * len(s):
+                return self.normals @ (s + step)
+            if size < least:
+                best, least = s, size
+            step = step / max(1, np.linalg.norm(self.normals @ step) / _LONGEST_STEP)
+            s = s + step
+        return self.normals @ best
+
+    def _force(self, guide: Posterior, foot: Array, s: Array) -> Array:
+        priors, likelihood = guide.priors, guide.likelihood
+        z = foot + self.normals @ s
+        x = priors.constrain(z)
+        try:
+            if priors.contains(x) and priors.log_density_on_line(z, x) > -np.inf:
+                error, coarse, *_ = (guide.quick or guide.model)(x)
+                residual = likelihood.misfit(error, coarse) / likelihood.noise(x)
+                if abs(residual).max() < 1e50:
+                    return self.slopes @ (residual - self.residual) + self.softness * s
+        except SolveError:
+            pass
+        return np.full_like(s, np.inf)
+
+    def to_json(self) -> list[Any]:
+        """Return plain numbers, for `from_json`."""
+        return [array.tolist() for array in astuple(self)]
+
+    @classmethod
+    def from_json(cls, stored: list[Any]) -> Shear:
+        """Invert `to_json`."""
+        return cls(*map(np.array, stored))
+
+
+def find_shear(posterior: Posterior, modes: Mixture, team: Team) -> tuple[Shear, Mixture] | None:
+    """Return a shear and the modes in its coordinates, if the Laplace approximation then fits far better."""
+    if modes.size == 1 or not (point := posterior(modes.means[0])).possible:
+        return None
+    laplace = Mixture(np.ones(1), modes.means[:1], modes.scales[:1], tail_dof(modes.size))
+    rng = np.random.default_rng(0)
+    trials = np.array([laplace.draw(rng) for _ in range(_TRIALS)])
+
+    def acceptance(target: Posterior) -> float:
+        """Estimate that of independent draws, by their weights relative to the mode's."""
+        logs = np.array(team.map(lambda y: target(y).log_density, list(trials)))
+        logs += laplace.log_density(point.z) - point.log_density - laplace.log_density(trials)
+        return float(np.exp(np.minimum(logs, 0)).mean())
+
+    best, best_score = None, _WORTHWHILE * acceptance(posterior)
+    for shear in _shears(posterior, point) if best_score < 1 else ():
+        if (score := acceptance(shear.applied(posterior, posterior))) > best_score:
+            best, best_score = shear, score
+    if best is None:
+        return None
+    means = np.array(team.map(partial(best.straighten, posterior), list(modes.means)))
+    # A second sheet of the ridge, such as the far side of a ring, would be bent out of reach.
+    if (np.mean(((means - best.centre) @ best.duals.T) ** 2, axis=1) > _OFF_THE_SHEET**2).any():
+        return None
+    apart = laplace.distances(means)[:, 0] > 9 + 2 * modes.size
+    apart[0] = True
+    return best, Mixture(modes.weights[apart], means[apart], modes.scales[[0] * apart.sum()])
+
+
+def _shears(posterior: Posterior, point: Point) -> Iterator[Shear]:
+    residual, jacobian, _, curvature = linearise(posterior, point)
+    stiffness, vectors = linalg.eigh(jacobian @ jacobian.T, curvature)
+    counts = {min(int((stiffness > least).sum()), len(point.z) - 1) for least in _STIFFNESS}
+    for count in sorted(counts - {0}):
+        stiff, root = vectors[:, -count:], np.sqrt(1 + stiffness[-count:])
+        normals = np.ascontiguousarray(stiff / root)
+        yield Shear(
+            point.z, normals, (stiff * root).T @ curvature, normals.T @ jacobian, residual, root**-2
+        )

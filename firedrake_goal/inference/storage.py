@@ -1,0 +1,126 @@
+"""Save a run atomically as netCDF, and open it again. ``docs/format.rst`` describes the file."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import xarray as xr
+
+from ..errors import ModelError
+from ..structure import Array
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Saved:
+    """The content of a file: the results so far, and what resuming needs besides."""
+
+    tree: xr.DataTree
+    state: dict[str, Any]
+    arrays: dict[str, Array]
+
+
+class RunFile:
+    """The file of one run, and the lock that keeps other runs from it."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise ModelError(f"`path` must be a file name, not {path!r}.")
+        self.path = Path(path).expanduser().resolve()
+        self._draft = self.path.with_name(self.path.name + ".tmp")
+        self._lock = filelock.FileLock(self.path.with_name(self.path.name + ".lock"))
+
+    def acquire(self) -> None:
+        """Claim the file. The system drops the claim if this process is killed."""
+        if self.path.is_dir():
+            raise self._unwritable("it is a folder")
+        if not self.path.parent.is_dir():
+            raise self._unwritable("its folder does not exist")
+        try:
+            self._lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise ModelError(
+                f"Another run is writing {self.path}. Wait for it, or choose another `path`."
+            ) from None
+        except OSError as error:
+            raise self._unwritable(str(error)) from error
+
+    def release(self) -> None:
+        """Give up the claim, if there is one."""
+        self._lock.release()
+
+    def _unwritable(self, cause: str) -> ModelError:
+        return ModelError(f"The run cannot be written to the path {self.path}: {cause}.")
+
+    def refusal(self, reason: str) -> ModelError:
+        """Return the error for a file that cannot be resumed."""
+        return ModelError(
+            f"{self.path} {reason}. It was left as it is: move it, or choose another `path`."
+        )
+
+    def read(self) -> Saved | None:
+        """Return what the file holds, or None if there is no file."""
+        if not self.path.exists():
+            return None
+        damaged = "is damaged, or is not a run of this library"
+        try:
+            content = io.BytesIO(self.path.read_bytes())
+            with xr.open_datatree(content, engine="h5netcdf") as opened:
+                tree = opened.load()
+            version = int(tree.attrs["format_version"])
+            whole = version > FORMAT_VERSION or tree["resume"].attrs["checksum"] == _checksum(tree)
+        except Exception as error:  # HDF5 raises errors of many kinds for bad bytes.
+            raise self.refusal(f"{damaged} ({type(error).__name__}: {error})") from error
+        if version > FORMAT_VERSION:
+            raise self.refusal(
+                f"has format version {version}, which is newer than this library's "
+                f"{FORMAT_VERSION}, so upgrade firedrake_goal to resume it"
+            )
+        if not whole:
+            raise self.refusal(f"{damaged} (its checksum does not match)")
+        arrays = {str(name): variable.values for name, variable in tree["resume"].data_vars.items()}
+        return Saved(tree, json.loads(arrays.pop("state").tobytes()), arrays)
+
+    def write(self, saved: Saved) -> None:
+        """Replace the file in one step, so that it is whole at any moment."""
+        arrays = saved.arrays | {"state": np.frombuffer(json.dumps(saved.state).encode(), np.uint8)}
+        tree = saved.tree.copy()
+        tree["resume"] = xr.Dataset(
+            {k: ([f"{k}_dim_{axis}" for axis in range(v.ndim)], v) for k, v in arrays.items()}
+        )
+        tree["resume"].attrs["checksum"] = _checksum(tree)
+        # HDF5 can crash when a disk fills up under it, so it writes to memory.
+        content = io.BytesIO()
+        tree.to_netcdf(content, engine="h5netcdf")
+        try:
+            with open(self._draft, "wb") as draft:
+                draft.write(content.getbuffer())
+                draft.flush()
+                os.fsync(draft.fileno())
+            os.replace(self._draft, self.path)
+        except OSError as error:
+            kept = (
+                ". The last save is whole, and the same call resumes from it" * self.path.exists()
+            )
+            raise self._unwritable(f"{error}{kept}") from error
+        finally:
+            self._draft.unlink(missing_ok=True)
+
+
+def _checksum(tree: xr.DataTree) -> str:
+    digest = hashlib.sha256()
+    for node in sorted(tree.subtree, key=lambda node: node.path):
+        for name in sorted(map(str, node.data_vars)):
+            values = node[name].values
+            digest.update(f"{node.path}/{name}{values.shape}".encode())
+            digest.update(np.ascontiguousarray(values, dtype="<f8").tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,102 @@
+"""Share out work among the members of an ensemble, and keep their ranks in step."""
+
+from __future__ import annotations
+
+import sys
+import time
+import traceback
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+# How long a rank that raised waits for the others of its member to raise too.
+_PATIENCE = 10.0
+
+
+class Team:
+    """All the ranks of a calibration.
+
+    Parameters
+    ----------
+    within
+        The ranks that share one mesh: a member.
+    across
+        The ranks with this one's place in each member.
+    world
+        All ranks.
+    """
+
+    def __init__(
+        self, within: Any = MPI.COMM_SELF, across: Any = MPI.COMM_SELF, world: Any = None
+    ) -> None:
+        self.within, self.across, self.world = within, across, within if world is None else world
+        self.rank = self.world.rank
+        #: Counts of events. After `map`, it holds those of all members.
+        self.tally: Counter[str] = Counter()
+        #: Called on all ranks after each `map`, where work can be broken off.
+        self.checkpoint: Callable[[], None] = lambda: None
+        self._alarm = within.Dup() if within.size > 1 and across.size > 1 else None
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Return ``[function(item) for item in items]`` on every member, each doing its share."""
+        members = self.across.size
+        results = (
+            [function(item) for item in items] if members == 1 else self._shared(function, items)
+        )
+        self.checkpoint()
+        return results
+
+    def _shared(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        members, before = self.across.size, self.tally.copy()
+        mine, error = [], None
+        try:
+            mine = [function(item) for item in items[self.across.rank :: members]]
+        except Exception as raised:
+            self._abort_unless_shared()
+            error = raised
+        gathered = self.across.allgather((mine, self.tally - before, _portable(error)))
+        if error is not None:
+            raise error
+        for member, (_, counts, their_error) in enumerate(gathered):
+            if their_error is not None:
+                raise their_error
+            if member != self.across.rank:
+                self.tally += counts
+        return [gathered[i % members][0][i // members] for i in range(len(items))]
+
+    def _abort_unless_shared(self) -> None:
+        """End the job if the member's other ranks did not raise: they would wait for ever."""
+        if self._alarm is None:
+            return
+        request, deadline = self._alarm.Ibarrier(), time.monotonic() + _PATIENCE
+        while not request.Test():
+            if time.monotonic() > deadline:
+                traceback.print_exc()
+                sys.stderr.flush()
+                self.world.Abort(1)
+            time.sleep(0.01)
+
+    def on_root(self, function: Callable[[], Any]) -> Any:
+        """Run `function` on the first rank only. All ranks get its result, or its exception."""
+        if self.world.size == 1:
+            return function()
+        result, error = None, None
+        if self.rank == 0:
+            try:
+                result = function()
+            except Exception as raised:
+                error = raised
+        result, shared_error = self.world.bcast((result, _portable(error)))
+        if shared_error is not None:
+            raise error or shared_error
+        return result
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """Return the exception, or one with its message if it cannot be sent to another rank."""
+    try:
+        return MPI.pickle.loads(MPI.pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")

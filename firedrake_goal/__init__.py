@@ -1,0 +1,42 @@
+"""Goal-oriented estimates of modelling error, and fast Bayesian calibration, for Firedrake."""
+
+try:
+    import firedrake as _firedrake  # noqa: F401
+except ImportError as _error:
+    raise ImportError(
+        f"firedrake_goal needs Firedrake, which could not be imported ({_error}). Install it as "
+        "https://www.firedrakeproject.org/install.html describes. Or, in a checkout of "
+        "firedrake_goal, put `scripts/in-env` before your command: it builds Firedrake for you."
+    ) from _error
+
+from .calibration import Calibration
+from .errors import ModelError, ReliabilityWarning
+from .estimate import Estimate
+from .estimation.taylor import TaylorCheck
+from .inference.verification import Verification
+from .modelling.model import Model
+from .modelling.quantities import AtTime, PointValue, TimeAverage
+from .modelling.timegrid import TimeGrid
+from .pair import ModelPair
+from .plotting import plot_chain, plot_fields, plot_indicators, plot_posterior
+from .version import __version__
+
+__all__ = [
+    "AtTime",
+    "Calibration",
+    "Estimate",
+    "Model",
+    "ModelError",
+    "ModelPair",
+    "PointValue",
+    "ReliabilityWarning",
+    "TaylorCheck",
+    "TimeAverage",
+    "TimeGrid",
+    "Verification",
+    "__version__",
+    "plot_chain",
+    "plot_fields",
+    "plot_indicators",
+    "plot_posterior",
+]

@@ -1,0 +1,401 @@
+"""Bayesian calibration of a model pair."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from mpi4py import MPI
+
+from ..errors import ModelError, choices, doubt, require_choice, require_count
+from ..estimation.estimators import NAMES
+from ..inference import evidence
+from ..inference.likelihood import Likelihood, noise_names
+from ..inference.modes import maximise
+from ..inference.posterior import Point, Posterior
+from ..inference.priors import Priors
+from ..inference.results import posterior_draws, require_storable
+from ..inference.sampling import Sampling
+from ..inference.team import Team
+from ..inference.verification import Verification
+from ..pair import ModelPair
+from ..reduction.surrogate import Surrogate
+from ..structure import Array, real_array
+from . import derivatives, reliability
+from .preparation import Preparation
+from .survey import Survey
+
+
+class Calibration:
+    """The posterior of some parameters of a pair.
+
+    The first method that needs it does the set-up: it finds the posterior, picks expansion points
+    and trains a reduced basis. The set-up then stays frozen, so no call changes a later result.
+
+    Parameters
+    ----------
+    pair
+        The models and the QoI.
+    priors
+        For each sampled name, a frozen continuous ``scipy.stats`` distribution. An array takes a
+        distribution with array arguments, a list of distributions, or a multivariate normal or t.
+    noise
+        A standard deviation that broadcasts over the QoI, or the name of an entry of `priors`.
+        For a dict of QoIs it may be a dict of these.
+    data
+        Readings in the structure of the QoI, where NaN is a missing one. A key without data is a
+        prediction. Without `data`, the likelihood is the paper's: Q(u) − Q(u₀) ~ N(0, noise²).
+    values
+        The values of parameters that are not sampled.
+    estimator
+        The estimator that stands in for the fine model, or ``"fine"``.
+    about
+        A dict of values at whose fine solution to expand, or ``"auto"`` to pick several such
+        points with at most 20 fine solves.
+    reduce
+        Whether to project onto a reduced basis, with an error of a hundredth of the noise.
+    ensemble
+        A ``firedrake.Ensemble`` whose members share out the work. The mesh is on its ``comm``.
+    memory
+        The bytes that each rank may spend on matrices that change from step to step.
+    """
+
+    def __init__(
+        self,
+        pair: ModelPair,
+        priors: Mapping[str, Any],
+        *,
+        noise: Any,
+        data: Any = None,
+        values: Mapping[str, Any] | None = None,
+        estimator: str = "linearised",
+        about: Mapping[str, Any] | str | None = None,
+        reduce: bool = True,
+        ensemble: Any = None,
+        memory: float = 1e9,
+    ) -> None:
+        if not isinstance(pair, ModelPair):
+            raise ModelError(f"`pair` must be a ModelPair, not a {type(pair).__name__}.")
+        if not isinstance(priors, Mapping) or not priors:
+            raise ModelError("`priors` must be a dict from at least one name to a distribution.")
+        if not isinstance(memory, int | float) or not 0 <= memory < math.inf:
+            raise ModelError(f"`memory` must be a number of bytes, not {memory!r}.")
+        require_choice("estimator", estimator, NAMES)
+        self._declaration = declaration = pair._declaration
+        for name in priors:
+            if name not in declaration.defaults and name not in noise_names(noise):
+                raise ModelError(
+                    f"`priors` names {name!r}, which no model, QoI or noise uses. "
+                    + choices(name, [*declaration.defaults, *noise_names(noise)])
+                )
+        fixed = declaration.checked(values)
+        if both := [name for name in priors if name in fixed]:
+            raise ModelError(f"{both[0]!r} has both a prior and a fixed value in `values`.")
+        self._priors = Priors(
+            priors, {k: found[0].shape for k, found in declaration.defaults.items() if found}
+        )
+        require_storable(self._priors.structure, "parameter")
+        self._names = [name for name in priors if name in declaration.defaults]
+        self._median = self._priors.constrain(self._priors.spread_out(8)[0])
+        medians = self._priors.structure.split(self._median)
+        given = fixed | declaration.checked({name: medians[name] for name in self._names}, "priors")
+        moved = {} if isinstance(about, str) else declaration.checked(about, "about")
+        self._problem = problem = pair._problem(given, moved)
+        require_storable(problem.structure, "QoI")
+        self._likelihood = Likelihood(problem.structure, self._priors, noise, data)
+        self._theta = problem.traced.vector(given)
+        self._about = self._expansion_point(about, given, moved, estimator)
+        self._estimator, self._reduce, self._memory = estimator, bool(reduce), memory
+        self._team = _team(problem.dofs.comm, ensemble)
+        self._sources = self._priors.structure.indices(self._names)
+        self._only_scalars = all(self._priors.structure.shapes[name] == () for name in self._names)
+        self._start_afresh()
+
+    def _expansion_point(
+        self, about: Any, given: dict[str, Array], moved: dict[str, Array], estimator: str
+    ) -> Array | str | None:
+        if isinstance(about, str):
+            require_choice("choice of `about`", about, ["auto"])
+        if about is None or estimator == "fine":
+            return None
+        if isinstance(about, str):
+            return about
+        problem, point = self._problem, given | moved
+        for name in (name for name in self._names if name not in moved):
+            defaults = self._declaration.defaults[name]
+            if defaults and all(np.array_equal(d, defaults[0]) for d in defaults):
+                point[name] = defaults[0]
+            elif problem.fine.indices & set(problem.parameters.indices([name]).tolist()):
+                raise ModelError(
+                    f"`about` needs a value for {name!r}, which is sampled and has no default."
+                )
+        return problem.traced.vector(point)
+
+    def _start_afresh(self) -> None:
+        problem, team = self._problem, self._team
+        targets = problem.parameters.indices(self._names)
+        snapshot = problem.inputs.snapshot()
+        surrogate = Surrogate(
+            problem,
+            snapshot,
+            self._theta,
+            targets,
+            self._sources,
+            self._estimator,
+            self._memory,
+            team.tally,
+        )
+        self._survey = Survey(surrogate, self._priors, self._likelihood, team, self._reduce)
+        self._preparation = Preparation(self._survey, self._about, self._estimator)
+
+    def _current(self, quick: bool = False) -> Preparation:
+        """Return the set-up, which starts again if the user has changed one of their Functions."""
+        if self._problem.inputs.snapshot(quick) is not self._preparation.surrogate.snapshot:
+            self._start_afresh()
+        return self._preparation
+
+    def _ready(self, quick: bool = False) -> Surrogate:
+        preparation = self._current(quick)
+        if not preparation.is_ready:
+            preparation.ready()
+        return preparation.surrogate
+
+    def qoi_error(self, values: Mapping[str, Any]) -> Any:
+        """Evaluate the estimate of Q(u) − Q(u₀) that the likelihood uses.
+
+        Parameters
+        ----------
+        values
+            A value for each sampled name of the pair.
+
+        Returns
+        -------
+        float, ndarray or dict
+            The estimate, in the structure of the QoI.
+        """
+        x = self._vector(values)
+        return self._problem.structure.pack(self._ready(quick=True)(x)[0])
+
+    def _vector(self, values: Mapping[str, Any]) -> Array:
+        x = self._median.copy()
+        if self._only_scalars and type(values) is dict and len(values) == len(self._names):
+            # The usual case skips the general checks, which cost more than a reduced solve.
+            numbers = [values.get(name) for name in self._names]
+            if all(isinstance(number, float) and math.isfinite(number) for number in numbers):
+                x[self._sources] = numbers
+                return x
+        structure, parameters = self._priors.structure, self._problem.parameters
+        if isinstance(values, Mapping):
+            values = {
+                k: v for k, v in values.items() if k in self._names or k not in structure.shapes
+            }
+        given, fixed = self._declaration.checked(values), parameters.split(self._theta)
+        for name, value in given.items():
+            if name not in self._names and not np.array_equal(value, fixed.get(name)):
+                raise ModelError(
+                    f"{name!r} is fixed in this calibration. Use `pair.estimate` to vary it."
+                )
+        for name in self._names:
+            if name not in given:
+                raise ModelError(f"No value was given for the sampled parameter {name!r}.")
+            if given[name].shape != structure.shapes[name]:
+                raise ModelError(
+                    f"{name!r} was given shape {given[name].shape}, but its prior has {structure.shapes[name]}."
+                )
+            x[structure.slices[name]] = given[name].ravel()
+        return x
+
+    def log_density(self, x: Any) -> float:
+        """Evaluate the unnormalised log posterior: the log prior plus the log likelihood.
+
+        Parameters
+        ----------
+        x : array_like
+            The parameter values as a flat array, in the order of `priors`.
+
+        Returns
+        -------
+        float
+            It is −∞ outside the prior's support, where no solve is made, and where a solve fails.
+        """
+        return self._point(x).log_density
+
+    def log_density_gradient(self, x: Any) -> Array:
+        """Differentiate `log_density`.
+
+        Parameters
+        ----------
+        x : array_like
+            As for `log_density`.
+
+        Returns
+        -------
+        ndarray
+            The gradient. It is zero where `log_density` is −∞.
+        """
+        if not (point := self._point(x)).possible:
+            return np.zeros(self._priors.size)
+        return derivatives.log_density_gradient(
+            self._posterior(), self._preparation.surrogate, point
+        )
+
+    def _posterior(self, delayed_acceptance: bool = False) -> Posterior:
+        self._ready(quick=True)
+        targets = self._preparation.targets(delayed_acceptance)
+        return targets.fine or targets.estimated
+
+    def _point(self, x: Any) -> Point:
+        x = np.atleast_1d(real_array(x, "`x`"))
+        if x.shape != (self._priors.size,):
+            raise ModelError(
+                f"`x` has shape {x.shape}, but must be flat and hold {self._priors.structure.labels()}."
+            )
+        if np.isnan(x).any():
+            raise ModelError(f"`x` holds NaN: {self._priors.structure.describe(x)}.")
+        log_prior = float(self._priors.log_density(x))
+        if not math.isfinite(log_prior):
+            return Point(x)
+        return self._posterior().given_prior(x, x, log_prior)
+
+    def find_map(self) -> dict[str, Any]:
+        """Find the maximum of `log_density`, from many starts.
+
+        Returns
+        -------
+        dict
+            A value for each name in `priors`.
+        """
+        modes = self._current().modes()
+        return self._priors.structure.pack(maximise(self._posterior(), modes, self._team))
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int = 1000,
+        chains: int = 4,
+        sampler: str = "adaptive",
+        delayed_acceptance: bool = False,
+        seed: int | None = None,
+        path: str | os.PathLike[str] | None = None,
+        progress: bool = True,
+        save_every: float = 2.0,
+    ) -> xr.DataTree:
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        draws
+            The kept steps of each chain.
+        tune
+            The steps of each chain before those, in which the sampler adapts.
+        chains
+            The number of chains.
+        sampler
+            ``"adaptive"``, or the paper's ``"pcn"``.
+        delayed_acceptance
+            Screen proposals with the estimator and accept them with the fine model, so that the
+            draws come from the fine model's own posterior. It costs up to one fine solve a draw.
+        seed
+            The same seed gives the same draws. The default is the one stored at `path`, or a new
+            one.
+        path
+            A netCDF file in which the run is saved as it goes. The same call resumes it, and a
+            larger `draws` extends it.
+        progress
+            Whether to show a progress bar.
+        save_every
+            The least number of seconds between saves. Saving takes at most a tenth of the time.
+
+        Returns
+        -------
+        xarray.DataTree
+            A tree for ArviZ.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the chains have not converged, solves failed, or the estimator looks biased.
+        """
+        preparation = self._current()
+        sampling = Sampling(
+            preparation,
+            self._team,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            sampler=sampler,
+            delayed_acceptance=delayed_acceptance,
+            seed=seed,
+            path=path,
+            save_every=save_every,
+        )
+        tree = sampling(progress)
+        if not delayed_acceptance and self._estimator != "fine":
+            remedy = reliability.remedy_for(self._about)
+            if message := reliability.series_doubt(
+                self._survey, posterior_draws(tree, self._priors), remedy
+            ):
+                doubt(message, self._team.rank)
+        return tree
+
+    def verify(self, idata: xr.DataTree, solves: int = 30) -> Verification:
+        """Compare the estimator with the fine model at posterior draws.
+
+        Parameters
+        ----------
+        idata
+            The result of `sample`.
+        solves
+            The number of fine solves, spread evenly over the draws.
+
+        Returns
+        -------
+        Verification
+            A report with ``bias``, ``rms`` and ``reliable``, which prints a verdict and plots.
+        """
+        require_count("solves", solves, 1)
+        draws = posterior_draws(idata, self._priors)
+        self._ready()
+        return reliability.verify(self._survey, draws, solves, reliability.remedy_for(self._about))
+
+    def log_evidence(
+        self, idata: xr.DataTree, evaluations: int | None = None
+    ) -> tuple[float, float]:
+        """Estimate the log of the integral of the prior times the likelihood.
+
+        Parameters
+        ----------
+        idata
+            The result of `sample`. After delayed acceptance, the evidence is the fine model's.
+        evaluations
+            How many new points to evaluate. The default is 4000 on the reduced path, else 300.
+
+        Returns
+        -------
+        log_evidence : float
+        standard_error : float
+        """
+        draws = posterior_draws(idata, self._priors)
+        exact = bool(idata.attrs.get("delayed_acceptance"))
+        posterior = self._posterior(exact)
+        if evaluations is None:
+            evaluations = 4000 if posterior.quick else 300
+        require_count("evaluations", evaluations, 10)
+        return evidence.log_evidence(
+            posterior, draws, idata["sample_stats"]["lp"].values, evaluations, self._team
+        )
+
+
+def _team(comm: Any, ensemble: Any) -> Team:
+    if ensemble is None:
+        return Team(comm)
+    if not hasattr(ensemble, "ensemble_comm"):
+        raise ModelError(f"`ensemble` must be a firedrake.Ensemble, not {ensemble!r}.")
+    if MPI.Comm.Compare(comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ModelError("With an ensemble, the mesh must be built with `comm=ensemble.comm`.")
+    return Team(comm, ensemble.ensemble_comm, ensemble.global_comm)

@@ -1,0 +1,183 @@
+"""The error equation about one point, assembled once for all values of the parameters."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..estimation.expansion import Expansion
+from ..estimation.linearisation import Linearisation
+from ..estimation.problem import Anchor, Problem
+from ..structure import Array
+from .pieces import MatrixPiece, Pieces
+from .splitting import DoesNotSplit
+
+
+class AffineSystem:
+    """The pieces, evaluated at the centre of one expansion.
+
+    `theta` gives the parameters that are not sampled. Matrices that change from step to step are
+    stored as far as `allow` permits, and assembled when needed beyond that.
+    """
+
+    def __init__(
+        self, problem: Problem, pieces: Pieces, theta: Array, about: Anchor | None
+    ) -> None:
+        self.problem, self.pieces, self.theta, self.about = problem, pieces, theta, about
+        self.frame, self.pattern, self.free = pieces.frame, pieces.pattern, problem.fine.free
+        self.centre = centre = Expansion(problem, theta, about=about).u0
+        self.residuals = np.array([steps.apply(theta, centre) for steps in pieces.steps])
+        #: The error on the prescribed rows is Σ dⱼ(θ) · lifts[j].
+        self.lifts = np.array([problem.fine.prescribed.values(theta, g) for g in pieces.data])
+        self.lifts[0] -= centre * ~self.free
+        if not all(map(problem.dofs.is_finite, (self.residuals, self.lifts))):
+            raise DoesNotSplit("a piece of the split form is not finite")
+        self.qoi_values = pieces.qoi.values(theta, centre)
+        self.qoi_jacobians = [piece.jacobian(theta, centre) for piece in pieces.qoi.pieces]
+        self._stored: dict[tuple[MatrixPiece, int], Array] = {}
+        self._room = 0
+
+    def allow(self, memory: float) -> None:
+        """Spend up to `memory` bytes a rank on the matrices that change from step to step."""
+        # All ranks must store the same matrices, since assembly is collective.
+        widest = max(self.frame.dofs.comm.allgather(self.pattern.size))
+        self._room = int(memory / (8 * widest))
+        for key in [key for key in self._stored if key[0].varies][self._room :]:
+            del self._stored[key]
+        self._room -= sum(piece.varies for piece, _ in self._stored)
+
+    def matrix(self, piece: MatrixPiece, level: int) -> Array:
+        """Return the values of one piece at one level."""
+        key = (piece, level if piece.varies else self.frame.levels.count - 1)
+        values = self._stored.get(key)
+        if values is None:
+            values = piece.values(self.theta, self.centre, key[1], self.pattern.size)
+            if not piece.varies or self._room > 0:
+                self._stored[key] = values
+                self._room -= piece.varies
+        return values
+
+    def by_level(self, coefficients: Array) -> Array:
+        """Return coefficients with a row for each piece and a column for each level."""
+        shape = (len(coefficients), self.frame.levels.count)
+        return np.broadcast_to(coefficients.reshape(len(coefficients), -1), shape)
+
+    def lift(self, theta: Array) -> Array:
+        """Return the error on the prescribed rows, and zeros elsewhere."""
+        return np.einsum(
+            "jl,jln->ln", self.by_level(self.pieces.data_coefficients(theta)), self.lifts
+        )
+
+    def is_finite(self, theta: Array) -> bool:
+        """Tell whether all coefficients are finite."""
+        pieces = self.pieces
+        with np.errstate(all="ignore"):
+            functions = pieces.coefficients, pieces.data_coefficients, pieces.qoi.coefficients
+            return all(np.isfinite(function(theta)).all() for function in functions)
+
+
+class SplitLinearisation(Linearisation):
+    """B′, added up from stored pieces."""
+
+    def __init__(self, system: AffineSystem, theta: Array) -> None:
+        super().__init__(system.frame, system.free, system.problem.fine.nullspace, theta)
+        self._system, self._pattern, pieces = system, system.pattern, system.pieces
+        self._coefficients = system.by_level(pieces.coefficients(theta))
+        self._changing = [
+            [p for p in lag if p.varies or pieces.coefficients.in_time] for lag in pieces.matrices
+        ]
+        self._fixed = [
+            self._sum([p for p in lag if p not in changing], 0, np.zeros(self._pattern.size))
+            for lag, changing in zip(pieces.matrices, self._changing, strict=True)
+        ]
+        self._level = -1
+        self._values: dict[int, Array] = {}
+        # One factorisation serves all steps of a constant matrix.
+        self._iterate = bool(self._changing[0]) and not len(self.nullspace.right)
+        self._guess: Array | float = 0.0
+
+    def _sum(self, pieces: list[MatrixPiece], level: int, start: Array) -> Array:
+        for piece in pieces:
+            start = start + self._coefficients[piece.index, level] * self._system.matrix(
+                piece, level
+            )
+        return start
+
+    def values(self, lag: int) -> Array:
+        """Return the values of A (`lag` 0) or C (`lag` 1) at the selected level."""
+        if lag not in self._values:
+            self._values[lag] = self._sum(self._changing[lag], self._level, self._fixed[lag])
+        return self._values[lag]
+
+    def select(self, level: int) -> None:
+        """See `Linearisation`."""
+        if level != self._level:
+            self._level, self._values = level, {}
+
+    def product(self, now: Array | None, before: Array | None) -> Array | float:
+        """See `Linearisation`."""
+        pattern = self._pattern
+        vectors = [(lag, v) for lag, v in enumerate((now, before)) if v is not None]
+        return sum(pattern.multiply(self.values(lag), pattern.gather(v)) for lag, v in vectors)
+
+    def product_transposed(self, weights: Array, lag: int) -> Array:
+        """See `Linearisation`."""
+        return self._pattern.multiply_transposed(self.values(lag), weights)
+
+    def solve_step(self, b: Array, transposed: bool) -> Array:
+        """See `Linearisation`."""
+        pattern, values = self._pattern, self.values(0)
+        if pattern.owner is not values:
+            pattern.load(values)
+            pattern.direct.refresh()
+            pattern.owner = values
+        if self._iterate:
+            if (solution := pattern.iterate(b, self._guess, transposed)) is not None:
+                self._guess = solution
+                return solution
+            self._iterate = False
+        return pattern.direct.solve(b, transposed)
+
+
+class SplitExpansion(Expansion):
+    """An `Expansion` whose residual, matrices and Q′ need no assembly."""
+
+    def __init__(self, system: AffineSystem, theta: Array) -> None:
+        super().__init__(system.problem, theta, about=system.about)
+        self.system, self.u0 = system, system.centre
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        """B′. The user's own iterative solver needs the forms, so it gets them."""
+        fine = self.problem.fine
+        if fine.options.direct:
+            return SplitLinearisation(self.system, self.theta)
+        return fine.linearise(self.theta, self.u0)
+
+    @cached_property
+    def R(self) -> Array:
+        """See `Expansion`."""
+        system = self.system
+        coefficients = system.by_level(system.pieces.coefficients(self.theta))
+        return system.lift(self.theta) - np.einsum("kl,kln->ln", coefficients, system.residuals)
+
+    def solve(self, b: Array) -> Array:
+        """See `Expansion`."""
+        return self.linearisation.solve(b)
+
+    @cached_property
+    def qoi_jacobian(self) -> Any:
+        """Q′, with a row for each entry."""
+        factors = self.system.pieces.qoi.coefficients(self.theta)
+        first, *rest = map(lambda q, jacobian: q * jacobian, factors, self.system.qoi_jacobians)
+        return sum(rest, first)
+
+    def Q(self, *directions: Array) -> Array:
+        """See `Expansion`."""
+        if len(directions) > 1:
+            return super().Q(*directions)
+        if directions:
+            return self.problem.dofs.sum(self.qoi_jacobian @ directions[0].ravel())
+        return self.system.pieces.qoi.coefficients(self.theta) @ self.system.qoi_values

@@ -1,0 +1,175 @@
+"""Solve a projected error equation. Python is the cost here, so each NumPy call counts."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.blas import dgemv
+from scipy.linalg.lapack import dgesv
+
+from ..structure import Array
+from .affine import AffineSystem, SplitExpansion
+from .projection import SKETCH, Projection
+
+# A solution that leaves more than this share of the load says nothing about its own error.
+_USELESS = 0.5
+
+
+class _Stack:
+    """Adds up some rows of projected matrix pieces, of which some are the same at every step."""
+
+    def __init__(self, blocks: list[Array], indices: list[int], rows: slice, columns: int) -> None:
+        self._shape = (columns, rows.stop - rows.start)
+        self._groups = []
+        for rank in (2, 3):
+            if chosen := [i for i, block in enumerate(blocks) if block.ndim == rank]:
+                # Stored by columns, so that LAPACK needs no copy.
+                values = np.array([blocks[i][..., rows, :columns].swapaxes(-1, -2) for i in chosen])
+                values = values.reshape(len(chosen), -1, math.prod(self._shape))
+                self._groups.append((np.array(indices)[chosen], values))
+
+    def __call__(self, coefficients: Array, steps: int) -> Array:
+        """Return a new matrix for each step, given coefficients with a column for each or for all."""
+        total = np.zeros((steps, math.prod(self._shape)))
+        for indices, values in self._groups:
+            total += _combine(coefficients[indices], values)
+        return total.reshape(steps, *self._shape).swapaxes(1, 2)
+
+
+def _combine(coefficients: Array, values: Array) -> Array:
+    if coefficients.shape[1] == 1:
+        return (coefficients[:, 0] @ values.reshape(len(values), -1)).reshape(values.shape[1:])
+    return np.einsum("kl,kl...->l...", coefficients, values)
+
+
+class ReducedModel:
+    """The first `size` basis vectors of a projection."""
+
+    def __init__(self, system: AffineSystem, projection: Projection, size: int) -> None:
+        self.system, self.size, self._lifts = system, size, projection.lifts
+        self.tests = projection.tests[: SKETCH + size]
+        self._solved = system.frame.levels.solved
+        self._stacks = [
+            _Stack(blocks, [piece.index for piece in pieces], rows, size)
+            for rows in (slice(SKETCH, SKETCH + size), slice(0, SKETCH))
+            for blocks, pieces in zip(projection.squares, system.pieces.matrices, strict=True)
+        ]
+        self._known = [
+            np.ascontiguousarray(known[:, :, : SKETCH + size]) for known in projection.known
+        ]
+        self._outputs = np.delete(projection.outputs, np.s_[size : -len(self._lifts) - 1], axis=1)
+        self._places = projection.places
+
+    def __call__(self, theta: Array) -> tuple[Array, float]:
+        """Return Q + Q′(ê), and a number in proportion to its reduction error."""
+        with np.errstate(all="ignore"):
+            coordinates, indicator = self.solve(theta)
+            factors = self.system.pieces.qoi.coefficients(theta)
+            pieces, entries, levels = self._places
+            shares = factors[pieces] * np.einsum("pd,pd->p", self._outputs, coordinates[levels])
+            values = factors @ self.system.qoi_values
+            values = values + np.bincount(entries, shares, len(values))
+            return values, indicator * math.sqrt(factors @ factors)
+
+    def solve(self, theta: Array, load: Array | None = None) -> tuple[Array, float]:
+        """Return the coordinates of ê at each level, and the error indicator.
+
+        With a tested `load`, solve ``B′ e = load`` with homogeneous conditions instead.
+        """
+        pieces, size, first = self.system.pieces, self.size, self._solved.start
+        c = pieces.coefficients(theta)
+        c = c[:, first:] if pieces.coefficients.in_time else c[:, None]
+        now, before, now_sketch, before_sketch = (
+            stack(c, len(self._solved)) for stack in self._stacks
+        )
+        y = np.zeros((self._solved.stop, size + len(self._lifts) + 1))
+        if load is None:
+            y[:, size:-1] = pieces.data_coefficients(theta)[self._lifts].T
+            y[:, -1] = 1
+            load = -np.einsum("lij,lj->li", _combine(c, self._known[0]), y[first:, size:])
+            if first and len(self._lifts):
+                load -= np.einsum("lij,lj->li", _combine(c, self._known[1]), y[:-1, size:])
+        a, previous = load[:, SKETCH:].copy(), np.zeros(size)
+        for A, C, row in zip(now, before, a, strict=True):
+            # Both calls work in place on `row`. Keywords would double their cost.
+            dgemv(-1.0, C, previous, 1.0, row, 0, 1, 0, 1, 0, True)
+            if dgesv(A, row, True, True)[3]:
+                return y, math.inf
+            previous = row
+        y[first:, :size] = a
+        residual = load[:, :SKETCH] - np.einsum("lij,lj->li", now_sketch, a)
+        residual[1:] -= np.einsum("lij,lj->li", before_sketch[1:], a[:-1])
+        return y, _indicator(residual, load[:, :SKETCH], a)
+
+
+class SteadyReducedModel(ReducedModel):
+    """The same for one step, with all pieces in one array: one product, one solve, one product."""
+
+    def __init__(self, system: AffineSystem, projection: Projection, size: int) -> None:
+        super().__init__(system, projection, size)
+        count, (qoi_pieces, entries) = len(system.residuals), system.qoi_values.shape
+        self._rows = rows = SKETCH + size
+        stack = np.zeros((count + qoi_pieces, rows + entries, self._outputs.shape[1]))
+        for piece, block in zip(system.pieces.matrices[0], projection.squares[0], strict=True):
+            stack[piece.index, :rows, :size] = block[:rows, :size]
+        stack[:count, :rows, size:] = self._known[0][:, 0]
+        stack[count + self._places[0], rows + self._places[1]] = self._outputs
+        stack[count:, rows:, -1] = system.qoi_values
+        self._stack, self._shape, self._count = (
+            stack.reshape(len(stack), -1),
+            stack.shape[1:],
+            count,
+        )
+
+    def __call__(self, theta: Array) -> tuple[Array, float]:
+        """See `ReducedModel`."""
+        pieces, size, rows = self.system.pieces, self.size, self._rows
+        with np.errstate(all="ignore"):
+            c = pieces.steady_coefficients(theta)
+            matrix = (c @ self._stack).reshape(self._shape)
+            known = matrix[:, size]
+            if len(self._lifts):
+                known = (
+                    matrix[:, size:-1] @ pieces.data_coefficients(theta)[self._lifts]
+                    + matrix[:, -1]
+                )
+            _, _, minus_a, singular = dgesv(matrix[SKETCH:rows, :size], known[SKETCH:rows])
+            result = known - matrix[:, :size] @ minus_a
+            factors = c[self._count :]
+            indicator = _indicator(result[:SKETCH], known[:SKETCH], minus_a) * math.hypot(*factors)
+        return result[rows:], math.inf if singular else indicator
+
+
+def _indicator(residual: Array, load: Array, solution: Array) -> float:
+    """Return the relative residual times the size of the solution: an error, in any units."""
+    left, whole = float(np.vdot(residual, residual)), float(np.vdot(load, load))
+    if not left <= _USELESS**2 * whole < math.inf:
+        return math.inf
+    return math.sqrt(left / whole * np.vdot(solution, solution)) if left else 0.0
+
+
+class ReducedExpansion(SplitExpansion):
+    """An `Expansion` whose solves are reduced. Second derivatives are still assembled in full."""
+
+    def __init__(self, model: ReducedModel, basis: Array, theta: Array) -> None:
+        super().__init__(model.system, theta)
+        self._model, self._basis = model, basis[: model.size]
+        #: The sum of the error indicators of the solves so far.
+        self.indicator = 0.0
+
+    def _solution(self, load: Array | None) -> Array:
+        coordinates, indicator = self._model.solve(self.theta, load)
+        self.indicator += indicator
+        return coordinates[:, : len(self._basis)] @ self._basis
+
+    @cached_property
+    def e1(self) -> Array:
+        """See `Expansion`."""
+        return self._solution(None) + self.system.lift(self.theta)
+
+    def solve(self, b: Array) -> Array:
+        """Return e with ``B′(e, ·) = b``, for a `b` that is zero on the prescribed rows."""
+        solved = self.system.frame.levels.solved
+        return self._solution(self.problem.dofs.sum(b[solved.start :] @ self._model.tests.T))

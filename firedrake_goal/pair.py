@@ -150,8 +150,9 @@ class ModelPair:
         Returns
         -------
         pyadjoint.ReducedFunctional
-            It has a tape of its own, and first derivatives. Its controls are Real-space
-            ``Function``s, one for each name in `values`, in order. An array is one flat vector.
+            It has a tape of its own, and first derivatives. It has a control for each name in
+            `values`, in order: a ``Function`` in the Real space, or for an array a ``Function``
+            whose ``dat.data`` holds the entries.
         """
         problem, theta, names = self._bind(values)
         if not names:

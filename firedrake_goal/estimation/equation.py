@@ -5,26 +5,19 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-import firedrake as fd
 import numpy as np
-from firedrake.exceptions import ConvergenceError
 
 from ..modelling.expressions import is_zero
 from ..structure import Array
-from .direct import LinearSolveFailure
-from .dofs import read, write
+from .dofs import write
 from .frame import Frame
 from .linearisation import Linearisation
+from .newton import FiredrakeNewton, QuickNewton
 from .nullspace import Nullspace
-from .operators import Memo, Residual, StepForm
+from .operators import Residual, StepForm
 from .options import Options
 from .prescribed import Prescribed
-from .step_solvers import ConfiguredStepSolver, DirectStepSolver, reason_of, solver_extras
-
-_CHORD_TOLERANCE = 1e-12
-_CHORD_ITERATIONS = 12
-# Assemble a new Jacobian when an iteration shrinks the update by less than this factor.
-_SLOW = 0.02
+from .step_solvers import ConfiguredStepSolver, DirectStepSolver
 
 
 class Equation:
@@ -41,8 +34,6 @@ class Equation:
         self.indices = frame.indices(
             steps.form, *prescribed.expressions, *(self._guess.expressions if self._guess else ())
         )
-        self._boundary_values = fd.Function(frame.step.space)
-        self._newton = Memo(self._nonlinear_solver)
         self._linearised_at: tuple[Any, ...] | None = None
 
     @classmethod
@@ -68,18 +59,23 @@ class Equation:
             u[0] = data[0]
         self.frame.symbols.set_parameters(theta)
         self.forget()
-        chord = self.options.direct and self.options.own_newton and guess is None
-        stale = True
+        quick, reuse = self.options.direct and self.options.own_newton, False
         for level in self.frame.levels.solved:
-            if level and chord:
-                ahead = (u[level - 1] - u[level - 2]) if level > 2 else 0
-                u[level] = np.where(self.free[level], u[level - 1] + ahead, data[level])
-                stale = not self._chord_step(level, u, stale)
-                if not stale:
+            marching = level > 0 and guess is None
+            start = u[level - 1 if marching else level].copy()
+            if quick:
+                trend = start - u[level - 2] if marching and level > 2 else 0
+                u[level] = np.where(self.free[level], start + trend, data[level])
+                if reuse := self._quick_newton(level, u, reuse):
                     continue
-            if level and guess is None:
-                u[level] = u[level - 1]
-            self._newton_step(level, theta, u, data[level])
+            u[level] = start
+            # Without a time step, the quick try was already plain Newton from this start.
+            tries = [False] * (level > 0 or not quick) + [True] * self.options.own_newton
+            for careful in tries:
+                if (cause := self._newton(level, u, data[level], careful)) is None:
+                    break
+            else:
+                raise self.frame.failure(theta, "solve", cause, level)
         return u
 
     def linearise(self, theta: Array, u: Array) -> Linearisation:
@@ -103,7 +99,7 @@ class Equation:
         bcs = self.prescribed.dirichlet()
         if self.options.direct:
             return DirectStepSolver(self.frame, self._jacobian, bcs)
-        return ConfiguredStepSolver(self.frame, self._jacobian, bcs, self.options)
+        return ConfiguredStepSolver(self.frame, self._jacobian, bcs, self.free[-1], self.options)
 
     def solver_at(self, theta: Array, u: Array, level: int) -> Any:
         """Return the step solver for the loaded state, updated only if the Jacobian is new."""
@@ -116,63 +112,14 @@ class Equation:
             self._linearised_at = (u, key)
         return self._step_solver
 
-    def _chord_step(self, level: int, u: Array, stale: bool) -> bool:
-        """Iterate with an earlier step's Jacobian, and tell whether that converged quickly.
+    @cached_property
+    def _quick_newton(self) -> QuickNewton:
+        assert isinstance(self._step_solver, DirectStepSolver)
+        return QuickNewton(self.steps, self._jacobian, self._step_solver, self.nullspace)
 
-        A time step starts close to its solution, so this saves most factorisations.
-        """
-        dofs, solver, previous = self.frame.dofs, self._step_solver, np.inf
-        for _ in range(_CHORD_ITERATIONS):
-            self.steps.load(level, u)
-            if stale:
-                solver.update()
-            try:
-                update = solver.solve(np.where(self.free[level], self.steps.vectors[0](), 0))
-            except LinearSolveFailure:
-                return False
-            update = self.nullspace.remove(update, self.nullspace.right)
-            u[level] -= update
-            size, tolerance = dofs.norm(update), _CHORD_TOLERANCE * dofs.norm(u[level])
-            rate = size / previous
-            if size <= tolerance or (0 < rate < _SLOW and size * rate <= tolerance):
-                return True
-            if not rate < 0.5:
-                return False
-            stale, previous = rate > _SLOW, size
-        return False
-
-    def _newton_step(self, level: int, theta: Array, u: Array, data: Array) -> None:
-        write(self._boundary_values, data)
-        for line_search in (False, True) if self.options.own_newton else (False,):
-            self.steps.load(level, u)
-            try:
-                self._newton[line_search].solve()
-            except ConvergenceError as error:
-                cause = reason_of(error)
-            else:
-                solution = read(self.frame.state[0])
-                if self.frame.dofs.is_finite(solution):
-                    u[level] = solution
-                    return
-                cause = "the solution is not finite"
-            del self._newton[line_search]  # Its preconditioner may hold NaNs.
-        raise self.frame.failure(theta, "solve", cause, level)
-
-    def _nonlinear_solver(self, line_search: bool) -> Any:
-        problem = fd.NonlinearVariationalProblem(
-            self.steps.form,
-            self.frame.state[0],
-            bcs=self.prescribed.dirichlet(self._boundary_values),
-            J=self._jacobian,
-            form_compiler_parameters=self.frame.step.compiler_parameters or None,
-        )
-        # The second try moves the boundary with a linear solve, which keeps cells from inverting.
-        return fd.NonlinearVariationalSolver(
-            problem,
-            solver_parameters=self.options.nonlinear(line_search),
-            pre_apply_bcs=not line_search,
-            **solver_extras(self.frame),
-        )
+    @cached_property
+    def _newton(self) -> FiredrakeNewton:
+        return FiredrakeNewton(self.steps, self._jacobian, self.prescribed, self.options)
 
 
 class _Reassembled(Linearisation):

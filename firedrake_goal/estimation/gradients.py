@@ -32,10 +32,10 @@ def gradient(function: Function, theta: Array, active: Array, weights: Any = 1.0
 def reduced_functional(
     problem: Problem, function: Function, theta: Array, names: Sequence[str]
 ) -> pyadjoint.ReducedFunctional:
-    """Return a scalar `function` of the parameters, with a Real-space control for each name."""
+    """Return a scalar `function` of the parameters, with a control for each name."""
     active, named = problem.parameters.indices(names), problem.parameters.split(theta)
     with problem.working() as snapshot, private_tape() as tape:
-        controls = [_real_function(problem.traced.fine.mesh, named[name], name) for name in names]
+        controls = [_control(problem.traced.fine.mesh, named[name], name) for name in names]
 
         def gather(*functions: Any) -> Array:
             vector = theta.copy()
@@ -63,7 +63,8 @@ def reduced_functional(
         return _Replayed(
             lambda: problem.working(snapshot),
             functional,
-            [pyadjoint.Control(control) for control in controls],
+            # The default Riesz map would divide each derivative by the area of the domain.
+            [pyadjoint.Control(control, riesz_map="l2") for control in controls],
             tape=tape,
         )
 
@@ -84,11 +85,13 @@ class _Replayed(pyadjoint.ReducedFunctional):
             return super().derivative(*args, **kwargs)
 
 
-def _real_function(mesh: Any, value: Array, name: str) -> Any:
+def _control(mesh: Any, value: Array, name: str) -> Any:
     if value.ndim == 0:
         space = fd.FunctionSpace(mesh, "R", 0)
     else:
-        space = fd.VectorFunctionSpace(mesh, "R", 0, dim=value.size)
+        # pyadjoint's inner products fail in a vector Real space, so one cell stands in for it.
+        cell = fd.UnitIntervalMesh(1, comm=fd.COMM_SELF)
+        space = fd.VectorFunctionSpace(cell, "DG", 0, dim=value.size)
     function = fd.Function(space, name=name)
     function.dat.data_wo[...] = value.reshape(function.dat.data_ro.shape)
     return function

@@ -47,9 +47,7 @@ class Options:
         given = {
             k: v for k, v in self._given.items() if not k.startswith(("snes_", "npc_", "fas_"))
         }
-        # Newton's method refines the answer if the user's tolerances suit inexact steps only.
-        refine = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_rtol": 1e-9}
-        return _repeatable({"ksp_rtol": 1e-10} | given | refine)
+        return _repeatable({"ksp_rtol": 1e-10} | given)
 
 
 def _repeatable(options: dict[str, Any]) -> dict[str, Any]:

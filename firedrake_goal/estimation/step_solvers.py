@@ -16,6 +16,9 @@ from .frame import Frame
 from .operators import Memo
 from .options import Options
 
+_TOLERANCE = 1e-9
+_STALLED = 1e-5
+
 
 class DirectStepSolver:
     """Assembles the Jacobian for the loaded state, and factorises it."""
@@ -42,10 +45,18 @@ class DirectStepSolver:
 class ConfiguredStepSolver:
     """Solves through Firedrake, with the user's own options."""
 
-    def __init__(self, frame: Frame, jacobian: Any, bcs: list[Any], options: Options) -> None:
-        self._frame, self._jacobian, self._bcs, self._options = frame, jacobian, bcs, options
+    def __init__(
+        self, frame: Frame, jacobian: Any, bcs: list[Any], free: Array, options: Options
+    ) -> None:
+        self._frame, self._bcs, self._free, self._options = frame, bcs, free, options
         self._x, self._b = fd.Function(frame.step.space), fd.Cofunction(frame.step.space.dual())
+        self._forms = Memo(lambda transposed: fd.adjoint(jacobian) if transposed else jacobian)
         self._solvers = Memo(self._solver)
+        self._products = Memo(
+            lambda transposed: frame.assembler(
+                fd.action(self._forms[transposed], self._x), frame.step.compiler_parameters
+            )
+        )
 
     def update(self) -> None:
         """Linearise about the loaded state."""
@@ -54,20 +65,31 @@ class ConfiguredStepSolver:
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
         """Solve with the Jacobian or its transpose."""
-        size = self._frame.dofs.norm(b)
-        if size == 0:
-            return np.zeros_like(b)
-        if not np.isfinite(size):
+        norm = self._frame.dofs.norm
+        x, residual, whole = np.zeros_like(b), b, norm(b)
+        if not np.isfinite(size := whole):
             raise LinearSolveFailure("the residual is not finite")
-        # At unit size, an absolute tolerance of the user's cannot end the solve early.
-        write(self._b, b / size)
+        # The user's tolerances may suit inexact Newton steps only, so the answer is refined.
+        while size > _TOLERANCE * whole:
+            x += self._solve_once(residual / size, transposed) * size
+            write(self._x, x)
+            residual = (b - self._products[transposed]()) * self._free
+            previous, size = size, norm(residual)
+            if not size < 0.9 * previous:
+                break
+        if not size <= _STALLED * whole:
+            raise LinearSolveFailure(f"its relative residual stalls at {size / whole:.1g}")
+        return x
+
+    def _solve_once(self, b: Array, transposed: bool) -> Array:
+        write(self._b, b)
         write(self._x, 0)
         try:
             self._solvers[transposed].solve()
         except ConvergenceError as error:
             del self._solvers[transposed]  # Its preconditioner may hold NaNs.
             raise LinearSolveFailure(reason_of(error)) from error
-        return read(self._x) * size
+        return read(self._x) * self._free
 
     def _solver(self, transposed: bool) -> Any:
         extras = solver_extras(self._frame)
@@ -77,7 +99,7 @@ class ConfiguredStepSolver:
             extras["nullspace"] = extras.get("transpose_nullspace") or right
             extras["transpose_nullspace"] = right
         problem = fd.LinearVariationalProblem(
-            fd.adjoint(self._jacobian) if transposed else self._jacobian,
+            self._forms[transposed],
             self._b,
             self._x,
             bcs=self._bcs,

@@ -7,7 +7,6 @@ from .chain import Proposal
 from .fitting import fit_mixture, tail_dof
 from .mixture import Mixture
 
-
 #: Whether a curved ridge is straightened.
 STRAIGHTENS = True
 
@@ -20,7 +19,7 @@ def first_proposal(modes: Mixture) -> Proposal:
 def next_proposal(previous: Proposal, modes: Mixture, draws: Array, acceptance: float) -> Proposal:
     """Fit the reference to the latest draws. Move locally more often while it fits badly."""
     fitted = fit_mixture(draws, [modes]) or modes
-    return Proposal(_guarded(fitted, modes), 0.9 if acceptance > 0.25 else 0.5)
+    return Proposal(_guarded(fitted, modes), 0.85 if acceptance > 0.25 else 0.5)
 
 
 def _guarded(fitted: Mixture, modes: Mixture) -> Mixture:

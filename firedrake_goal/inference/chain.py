@@ -55,16 +55,19 @@ class Chain:
         """Return the next point, which is `start` itself after a rejection."""
         reference = proposal.reference
         independent = self.rng.random() < proposal.independent
+        # A step that suits the bulk would leave a chain stuck where the posterior narrows.
+        short = proposal.independent > 0 and not independent and self.rng.random() < 0.4
         if independent:
             z = reference.draw(self.rng)
         else:
-            z = reference.move(start.z, math.exp(self.log_step), self.rng)
+            shrink = 3 * self.rng.random() if short else 0
+            z = reference.move(start.z, math.exp(self.log_step - shrink), self.rng)
         here, there = reference.log_density(np.array((start.z, z)))
         point = self.attempt(posterior, z, start.log_density + there - here)
         accepted = point is not None
         if tuning and independent:
             self.tried, self.taken = self.tried + 1, self.taken + accepted
-        elif tuning:
+        elif tuning and not short:
             self.log_step = min(0.0, self.log_step + 0.15 * (accepted - _TARGET_ACCEPTANCE))
         return point or start
 

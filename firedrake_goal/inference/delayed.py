@@ -84,7 +84,7 @@ def step(
     """Make one step that leaves the fine posterior invariant, with one fine solve at most."""
     assert chain.exact is not None
     # Unscreened steps free a chain from where the screen's density is far too low, or zero.
-    if chain.rng.random() < (0.5 if screen.poor else 0.1):
+    if chain.rng.random() < (0.5 if screen.poor else 0.25):
         exact = chain.step(fine, proposal, chain.exact, tuning)
         if exact is not chain.exact:
             chain.exact, chain.point = exact, screening(exact.z)

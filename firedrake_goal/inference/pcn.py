@@ -12,7 +12,6 @@ from ..structure import Array
 from .chain import Proposal
 from .mixture import Mixture
 
-
 STRAIGHTENS = False
 
 

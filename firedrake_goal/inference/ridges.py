@@ -7,6 +7,8 @@ so the density needs no correction, and a poor shear costs speed but never exact
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, replace
 from functools import partial
@@ -29,7 +31,9 @@ _ITERATIONS = 10
 _ON_THE_CREST = 0.5
 _LONGEST_STEP = 3.0
 _TRIALS = 60
-# A shear costs a few evaluations for each step, so it must gain this factor.
+_FITTED = 120
+# The gain in acceptance that a polynomial shear needs, and one that costs evaluations at each step.
+_HELPFUL = 1.1
 _WORTHWHILE = 1.6
 _OFF_THE_SHEET = 8.0
 
@@ -47,6 +51,11 @@ class Shear:
     residual: Array
     #: The prior's share of the precision along each normal.
     softness: Array
+    #: A polynomial for the crest, which saves all evaluations, if one fits: the rows that give its
+    #: variables, the powers in each term, and the terms' coefficients.
+    variables: Array | None = None
+    powers: Array | None = None
+    coefficients: Array | None = None
 
     def applied(self, posterior: Posterior, guide: Posterior) -> Posterior:
         """Return `posterior` in the straightened coordinates. The crest is that of `guide`."""
@@ -57,10 +66,16 @@ class Shear:
         return z - self.offset(guide, z)
 
     def offset(self, guide: Posterior, point: Array) -> Array:
-        """Return the way from the tangent plane to the crest, by Broyden's method.
+        """Return the way from the tangent plane to the crest. It is constant along the normals."""
+        if self.coefficients is None:
+            return self.normals @ self.crest(guide, point)[0]
+        return self.normals @ (self._terms(point) @ self.coefficients)
 
-        It does not change along the normals.
-        """
+    def _terms(self, point: Array) -> Array:
+        return ((self.variables @ (point - self.centre)) ** self.powers).prod(axis=1)
+
+    def crest(self, guide: Posterior, point: Array) -> tuple[Array, bool]:
+        """Find the crest along the normals by Broyden's method, and tell whether that converged."""
         foot = point - self.normals @ (self.duals @ (point - self.centre))
         s, inverse = np.zeros(len(self.softness)), np.eye(len(self.softness))
         best, least, step, force = s, np.inf, s, s
@@ -74,12 +89,32 @@ class Shear:
                     inverse = inverse + np.outer(step - change, step @ inverse) / along
             step = -inverse @ force
             if size < _ON_THE_CREST**2 * len(s):
-                return self.normals @ (s + step)
+                return s + step, True
             if size < least:
                 best, least = s, size
             step = step / max(1, np.linalg.norm(self.normals @ step) / _LONGEST_STEP)
             s = s + step
-        return self.normals @ best
+        return best, False
+
+    def as_polynomial(
+        self, guide: Posterior, points: Array, variables: Array, team: Team
+    ) -> Shear | None:
+        """Return a shear that needs no evaluations, if a polynomial follows the crest at `points`."""
+        found = team.map(partial(self.crest, guide), list(points))
+        points = points[[converged for _, converged in found]]
+        heights = np.array([height for height, converged in found if converged])
+        for degree in (4, 3, 2):
+            if 3 * math.comb(len(variables) + degree, degree) > len(points):
+                continue
+            choices = itertools.combinations_with_replacement(range(len(variables) + 1), degree)
+            powers = np.array([np.bincount(c, minlength=len(variables) + 1)[1:] for c in choices])
+            shear = replace(self, variables=variables, powers=powers)
+            terms = np.array([shear._terms(point) for point in points])
+            coefficients = np.ascontiguousarray(np.linalg.lstsq(terms, heights)[0])
+            misses = np.sum((terms @ coefficients - heights) ** 2) / (len(points) - len(powers))
+            if misses < _ON_THE_CREST**2:
+                return replace(shear, coefficients=coefficients)
+        return None
 
     def _force(self, guide: Posterior, foot: Array, s: Array) -> Array:
         priors, likelihood = guide.priors, guide.likelihood
@@ -97,7 +132,7 @@ class Shear:
 
     def to_json(self) -> list[Any]:
         """Return plain numbers, for `from_json`."""
-        return [array.tolist() for array in astuple(self)]
+        return [array.tolist() for array in astuple(self) if array is not None]
 
     @classmethod
     def from_json(cls, stored: list[Any]) -> Shear:
@@ -119,10 +154,17 @@ def find_shear(posterior: Posterior, modes: Mixture, team: Team) -> tuple[Shear,
         logs += laplace.log_density(point.z) - point.log_density - laplace.log_density(trials)
         return float(np.exp(np.minimum(logs, 0)).mean())
 
-    best, best_score = None, _WORTHWHILE * acceptance(posterior)
-    for shear in _shears(posterior, point) if best_score < 1 else ():
+    plain = acceptance(posterior)
+    best, best_score, variables = None, _HELPFUL * plain, None
+    for shear, others in _shears(posterior, point) if best_score < 1 else ():
         if (score := acceptance(shear.applied(posterior, posterior))) > best_score:
-            best, best_score = shear, score
+            best, best_score, variables = shear, score, others
+    if best is not None and variables is not None:
+        # The crest matters most in the tails, where chains would stick.
+        wide = point.z + 1.5 * rng.standard_normal((_FITTED, modes.size)) @ laplace.factors[0].T
+        few = math.comb(len(variables) + 2, 2) * 3 <= _FITTED
+        free = best.as_polynomial(posterior, wide, variables, team) if few else None
+        best = free or (best if best_score > _WORTHWHILE * plain else None)
     if best is None:
         return None
     means = np.array(team.map(partial(best.straighten, posterior), list(modes.means)))
@@ -134,13 +176,14 @@ def find_shear(posterior: Posterior, modes: Mixture, team: Team) -> tuple[Shear,
     return best, Mixture(modes.weights[apart], means[apart], modes.scales[[0] * apart.sum()])
 
 
-def _shears(posterior: Posterior, point: Point) -> Iterator[Shear]:
+def _shears(posterior: Posterior, point: Point) -> Iterator[tuple[Shear, Array]]:
+    """Yield shears of more and more directions, each with the rows that give the others."""
     residual, jacobian, _, curvature = linearise(posterior, point)
     stiffness, vectors = linalg.eigh(jacobian @ jacobian.T, curvature)
     counts = {min(int((stiffness > least).sum()), len(point.z) - 1) for least in _STIFFNESS}
     for count in sorted(counts - {0}):
         stiff, root = vectors[:, -count:], np.sqrt(1 + stiffness[-count:])
         normals = np.ascontiguousarray(stiff / root)
-        yield Shear(
-            point.z, normals, (stiff * root).T @ curvature, normals.T @ jacobian, residual, root**-2
-        )
+        duals = np.ascontiguousarray((vectors * np.sqrt(1 + abs(stiffness))).T @ curvature)
+        shear = Shear(point.z, normals, duals[-count:], normals.T @ jacobian, residual, root**-2)
+        yield shear, duals[:-count]

@@ -169,15 +169,16 @@ class Sampling:
                 self._save()  # A path that cannot be written must fail now.
             self._saved_at = run.iteration
             subject.restore(self._setup)
+            run.targets = subject.targets(settings.delayed_acceptance)
         else:
             self._save()
             modes = subject.modes()
             self._attrs = subject.attrs()
             self._setup = subject.export() if self._file else {}
+            run.targets = subject.targets(settings.delayed_acceptance)
             run.start(modes)
             self._saved_at = -1
             self._save()
-        run.targets = subject.targets(settings.delayed_acceptance)
 
     def _advance(self) -> None:
         run, team, steps = self._run, self._team, 1

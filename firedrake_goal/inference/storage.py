@@ -41,11 +41,11 @@ class RunFile:
 
     def acquire(self) -> None:
         """Claim the file. The system drops the claim if this process is killed."""
-        if self.path.is_dir():
-            raise self._unwritable("it is a folder")
-        if not self.path.parent.is_dir():
-            raise self._unwritable("its folder does not exist")
         try:
+            if self.path.is_dir():
+                raise self._unwritable("it is a folder")
+            if not self.path.parent.is_dir():
+                raise self._unwritable("its folder does not exist")
             self._lock.acquire(blocking=False)
         except filelock.Timeout:
             raise ModelError(

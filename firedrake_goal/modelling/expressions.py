@@ -103,9 +103,9 @@ def contents(item: Any, symbolic: set[Any]) -> list[Any]:
         return [repr(item) if isinstance(item, float | int | np.ndarray) else type(item)]
     described: list[Any] = []
     for integral in item.integrals() if isinstance(item, ufl.Form) else ():
+        # A symbol in a measure, as in `dx(degree=d)`, counts as its value.
         settings = integral.metadata().values()
-        if any(isinstance(setting, ufl.core.expr.Expr) for setting in settings):
-            raise TypeError("a symbol was used as a setting of a measure")
+        described += [float(v) for v in settings if isinstance(v, ufl.core.expr.Expr)]
         described.append(integral.subdomain_id())
     for node in nodes(item):
         if carries_data(node) and node not in symbolic:
@@ -117,6 +117,14 @@ def contents(item: Any, symbolic: set[Any]) -> list[Any]:
         else:
             described.append(type(node))
     return described
+
+
+def regions(item: Any) -> set[Any]:
+    """Return the regions that a form, or a list of them, integrates over."""
+    if isinstance(item, list | tuple):
+        return set().union(*map(regions, item))
+    integrals = item.integrals() if isinstance(item, ufl.Form) else ()
+    return {(integral.integral_type(), integral.subdomain_id()) for integral in integrals}
 
 
 def boundary_value(bc: Any) -> Any:

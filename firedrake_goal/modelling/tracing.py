@@ -10,10 +10,11 @@ import numpy as np
 
 from ..errors import ModelError
 from ..structure import Array
-from .expressions import as_tensor, contents
+from .expressions import as_tensor, contents, regions
 from .symbols import Symbol, Symbols
 
 RESERVED = ("u_t", "u_old", "t", "dt")
+_PROBES = (0.37, 0.81)
 
 
 class UserFunction:
@@ -128,24 +129,38 @@ class Trace:
         levels = symbols.levels
         times = {"t": levels.time[-1], "dt": levels.dt[-1]}
         self._numbers: dict[str, Any] = {name: float(times[name]) for name in self._entries}
+        self._whole_numbers: list[str] = []
         for name, default in user.parameters.items():
             value = values[name] if default is None or name in given else default
             self._entries[name] = symbols.parameter(name, value.shape)
             self._symbolic[name] = as_tensor(self._entries[name], value.shape)
             if name in given or default is None:
                 self._numbers[name] = value if value.ndim else float(value)
+            if value.ndim == 0 and float(value).is_integer():
+                self._whole_numbers.append(name)
+                self._numbers[name] = int(value)
         indices = {
             name
             for name, default in user.parameters.items()
             if name not in given and default is not None and default.dtype.kind in "iu"
         }
+        self._may_be_plain = indices | ({"t"} if numeric_time else set())
         #: The names that the function gets as plain numbers.
         self.plain: set[str] = set()
-        try:
-            self.result = self._checked_call(self.plain)
-        except Exception as error:
-            self.plain = self._needing_numbers(error, indices | ({"t"} if numeric_time else set()))
-            self.result = self._checked_call(self.plain)
+        while True:
+            try:
+                self.result = self._checked_call(self.plain)
+                self._require_no_labels()
+                break
+            except _Frozen as frozen:
+                culprits, cause = list(frozen.args), None
+            except Exception as error:
+                culprits, cause = self._needing_numbers(), error
+                if not culprits:
+                    raise
+            if refused := [name for name in culprits if name not in self._may_be_plain]:
+                raise self._frozen(refused) from cause
+            self.plain |= set(culprits)
 
     @property
     def parameters(self) -> dict[str, Array | None]:
@@ -171,44 +186,76 @@ class Trace:
             raise _Frozen(*read)
         return result
 
-    def _checked_call(self, plain: Collection[str]) -> Any:
-        """Call twice with other values behind the symbols: the results must not differ."""
+    def _described_call(self, plain: Collection[str], moved: Collection[Any]) -> tuple[Any, Any]:
+        """Call with probe values behind the symbols, and other ones behind those in `moved`."""
         symbols = [symbol for entries in self._entries.values() for symbol in entries]
-        described = []
-        for probe in (0.37, 0.81):
-            for position, symbol in enumerate(symbols):
-                symbol.set(probe ** (1 + position / len(symbols)))
-            for state in self._states:
-                with state.dat.vec_wo as vector:
-                    vector.set(probe)
-            result = self._call(plain)
-            described.append(contents(result, {*symbols, *self._states}))
-        if self._comm.allreduce(described[0] != described[1]):
-            raise _Frozen
-        return result
+        for position, symbol in enumerate(symbols):
+            symbol.set(_PROBES[symbol in moved] ** (1 + position / len(symbols)))
+        for state in self._states:
+            with state.dat.vec_wo as vector:
+                vector.set(_PROBES[state in moved])
+        result = self._call(plain)
+        return result, contents(result, {*symbols, *self._states})
 
-    def _fails(self, plain: Collection[str]) -> Exception | None:
-        try:
-            self._checked_call(plain)
-        except Exception as error:
-            return error
-        return None
+    def _checked_call(self, plain: Collection[str]) -> Any:
+        """Call, and raise `_Frozen` if the result depends on the values behind the symbols."""
+        result, described = self._described_call(plain, ())
 
-    def _needing_numbers(self, error: Exception, may_be_plain: set[str]) -> set[str]:
-        """Find the names that fail as symbols, and refuse those that have to be symbols."""
-        names = set(self._entries)
-        if isinstance(failure := self._fails(names), _Frozen):
-            raise ModelError(
-                f"{self._user.role} holds numbers that change from call to call, so a value of the "
-                "solution is frozen in it. Use `split(u)` and not `u.subfunctions`, do not "
-                "assemble, project or interpolate `u`, and draw random fields outside it."
-            ) from None
-        if failure is not None:
-            raise failure from None
-        culprits = [name for name in self._entries if self._fails(names - {name})]
-        if refused := [name for name in culprits or self._entries if name not in may_be_plain]:
-            raise self._frozen(refused) from (None if isinstance(error, _Frozen) else error)
-        return set(culprits)
+        def follows(*moved: Any) -> bool:
+            return bool(
+                self._comm.allreduce(self._described_call(plain, set(moved))[1] != described)
+            )
+
+        if not follows(*self._states, *(s for entries in self._entries.values() for s in entries)):
+            return result
+        if not follows(*self._states):
+            symbolic = [name for name in self._entries if name not in plain]
+            raise _Frozen(
+                *([name for name in symbolic if follows(*self._entries[name])] or symbolic)
+            )
+        raise ModelError(
+            f"{self._user.role} holds numbers that change from call to call, so a value of the "
+            "solution is frozen in it. Use `split(u)` and not `u.subfunctions`, do not "
+            "assemble, project or interpolate `u`, and draw random fields outside it."
+        )
+
+    def _require_no_labels(self) -> None:
+        """Raise `_Frozen` for the `i` in ``ds(i)``: UFL takes a symbol there to mean everywhere."""
+        for name in (name for name in self._whole_numbers if name not in self.plain):
+            try:
+                labelled = regions(self._call({*self.plain, name}))
+            except Exception:
+                continue
+            if not labelled <= regions(self.result):
+                raise _Frozen(name)
+
+    def _needing_numbers(self) -> list[str]:
+        """Return the fewest names that must be numbers for a call to work, if any make it work."""
+
+        def works(names: list[str]) -> bool:
+            try:
+                self._call({*self.plain, *names})
+            except _Frozen:
+                pass
+            except Exception:
+                return False
+            return True
+
+        names = [name for name in self._entries if name not in self.plain]
+        scalars = [name for name in names if len(self._entries[name]) == 1]
+        indices = [name for name in names if name in self._may_be_plain]
+        trials = [
+            *([name] for name in names),
+            [n for n in indices if n in scalars],
+            indices,
+            scalars,
+            names,
+        ]
+        enough = [] if works([]) else next(filter(works, trials), [])
+        for name in list(enough):
+            if works(fewer := [other for other in enough if other != name]):
+                enough = fewer
+        return enough
 
     def _frozen(self, names: Sequence[str]) -> ModelError:
         return ModelError(

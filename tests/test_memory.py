@@ -1,0 +1,39 @@
+"""Memory stays flat over long runs."""
+
+import gc
+
+import psutil
+import pytest
+from firedrake import dx, exp, grad, inner
+from helpers import line, pair_on, quick_sample
+from scipy.stats import lognorm
+
+import firedrake_goal as fg
+
+
+def growth(work, repeats):
+    """Return the megabytes that this rank gains after a warm-up."""
+    sizes = []
+    for count in (repeats // 10, repeats):
+        work(count)
+        gc.collect()
+        sizes.append(psutil.Process().memory_info().rss)
+    return (sizes[1] - sizes[0]) / 1e6
+
+
+def unsplit(u, v, k, beta=1.0):
+    return (k * exp(beta * u) * inner(grad(u), grad(v)) - v) * dx
+
+
+@pytest.mark.parallel([1, 2])
+def test_estimates_gradients_and_full_solves():
+    pair = pair_on(line(1000), unsplit)
+
+    def calls(count):
+        for index in range(count):
+            values = {"k": 1 + index / count}
+            assert pair.estimate(values).xi1 < 0 and pair.gradient(values)["k"] < 0
+
+    assert growth(calls, 2000) < 10
+    calibration = fg.Calibration(pair, {"k": lognorm(0.3), "beta": lognorm(0.3)}, noise=0.01)
+    assert growth(lambda steps: quick_sample(calibration, steps // 4, tune=0), 2000) < 10

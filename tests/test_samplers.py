@@ -1,0 +1,274 @@
+"""The samplers and the priors, on densities with known answers. No PDE is solved."""
+
+import json
+
+import numpy as np
+import pytest
+from densities import grid_moments, posterior, run
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from firedrake_goal.errors import ModelError, SolveError
+from firedrake_goal.inference.diagnostics import convergence_doubt, effective_size
+from firedrake_goal.inference.evidence import log_evidence
+from firedrake_goal.inference.mixture import Mixture
+from firedrake_goal.inference.modes import find_modes
+from firedrake_goal.inference.priors import Priors
+from firedrake_goal.inference.run import Run
+from firedrake_goal.inference.team import Team
+
+grid = np.linspace
+
+
+def assert_moments(x, mean, sd, least_efficiency=0.0):
+    """Check means and deviations to within four and a half Monte Carlo errors."""
+    size = min(effective_size(x[..., i]) for i in range(x.shape[-1]))
+    draws = x.reshape(-1, x.shape[-1])
+    assert size > max(100, least_efficiency * len(draws))
+    assert abs((draws.mean(0) - mean) / sd).max() < 4.5 / np.sqrt(size)
+    assert abs(draws.std(0) / sd - 1).max() < 4.5 / np.sqrt(size)
+
+
+def banana(noise):
+    priors = {"a": stats.norm(), "b": stats.norm(1, 2)}
+    return posterior(priors, lambda x: x[1] - x[0] ** 2, 0, noise)
+
+
+def banana_moments(target):
+    return grid_moments(target, grid(-4, 4, 1500), grid(-2, 12, 1500))
+
+
+def two_modes(noise):
+    priors = {"a": stats.norm(0.3, 1), "b": stats.beta(2, 3)}
+    target = posterior(priors, lambda x: np.array([x[0] ** 2, x[1]]), [2, 0.9], [noise, 0.3])
+    return target, grid_moments(target, grid(-4, 4, 2000), grid(0.001, 0.999, 500))
+
+
+def linear_gaussian(strength):
+    rng = np.random.default_rng(0)
+    A = strength * rng.normal(size=(15, 20)) * np.logspace(0, 1, 15)[:, None]
+    data = A @ rng.normal(size=20)
+    covariance = np.linalg.inv(A.T @ A + np.eye(20))
+    target = posterior({"k": stats.norm(np.zeros(20))}, lambda x: A @ x, data, 1.0)
+    return target, covariance @ A.T @ data, np.sqrt(np.diag(covariance))
+
+
+@pytest.mark.parametrize("noise", [0.3, 0.02])
+def test_a_curved_ridge(noise):
+    target = banana(noise)
+    assert_moments(run(target).kept["x"], *banana_moments(target)[:2], 0.3)
+
+
+def test_two_modes_get_their_weights():
+    target, (mean, sd, _) = two_modes(0.03)
+    assert_moments(run(target).kept["x"], mean, sd, 0.3)
+
+
+def test_twenty_parameters():
+    target, mean, sd = linear_gaussian(10)
+    assert_moments(run(target).kept["x"], mean, sd, 0.2)
+
+
+def test_a_thin_curved_ridge_in_twenty_dimensions():
+    # The data put x on a sphere, where the shifted prior gives the first entry a known density.
+    target = posterior({"k": stats.norm(np.r_[6, np.zeros(19)])}, lambda x: x @ x, 50, 0.1)
+    x = run(target).kept["x"]
+    first = grid(-np.sqrt(50), np.sqrt(50), 4001)[1:-1]
+    weights = np.exp(6 * first) * (50 - first**2) ** 8.5
+    mean, square = (np.average(first**power, weights=weights) for power in (1, 2))
+    sd = np.sqrt(np.r_[square - mean**2, np.full(19, (50 - square) / 19)])
+    assert_moments(x, np.r_[mean, np.zeros(19)], sd, 0.03)
+
+
+def test_a_posterior_sixty_deviations_from_the_prior():
+    target = posterior({"a": stats.norm(), "b": stats.expon()}, lambda x: x, [60, 90], 0.1)
+    assert_moments(run(target).kept["x"], [60 / 1.01, 89.99], [0.1 / 1.01**0.5, 0.1], 0.3)
+
+
+@pytest.mark.parametrize("case", ["ridge", "two modes", "twenty"])
+def test_pcn(case):
+    if case == "ridge":
+        target = banana(0.5)
+        mean, sd, _ = banana_moments(target)
+    elif case == "two modes":
+        target, (mean, sd, _) = two_modes(0.8)
+    else:
+        target, mean, sd = linear_gaussian(0.03)
+    assert_moments(run(target, 6000, sampler="pcn").kept["x"], mean, sd)
+
+
+def test_the_far_side_of_a_ring_is_visited():
+    priors = {"a": stats.norm(), "b": stats.norm(0.3, 1)}
+    target = posterior(priors, lambda x: x[0] ** 2 + x[1] ** 2, 2, 0.1)
+    assert_moments(run(target, 5000).kept["x"], *grid_moments(target, *[grid(-2, 2, 600)] * 2)[:2])
+
+
+def test_chains_start_apart_differ_and_repeat_their_state_on_rejection():
+    kept = run(banana(0.3), 200, tune=0).kept
+    x = kept["x"]
+    assert len(np.unique(x[:, 0, 0])) == 4
+    assert not np.intersect1d(x[0], x[1]).size
+    assert ((np.diff(x, axis=1) != 0).any(axis=-1) == kept["accepted"][:, 1:]).all()
+    assert not kept["accepted"].all()
+
+
+@pytest.mark.parametrize("delayed", [False, True])
+@pytest.mark.parametrize("stop", [37, 130])
+def test_batches_and_a_restart_do_not_change_the_draws(delayed, stop):
+    target = banana(0.1)
+    screen = posterior(
+        {"a": stats.norm(), "b": stats.norm(1, 2)}, lambda x: x[1] - x[0] ** 2 + x[0] / 9, 0, 0.1
+    )
+    whole = run(screen, 60, tune=100, fine=target if delayed else None)
+    first, second = (Run(whole.targets, whole.settings, 60, Team()) for _ in range(2))
+    first.start(find_modes(screen, Team(), 32))
+    while first.iteration < stop:
+        first.advance(min(7, stop - first.iteration))
+    second.restore(json.loads(json.dumps(first.to_json())), first.tuning_draws, first.kept)
+    while not second.finished:
+        second.advance(11)
+    np.testing.assert_equal(second.kept, whole.kept)
+
+
+def test_delayed_acceptance_is_exact_with_a_bad_estimator():
+    def wrong(x):
+        if x[0] > 1:
+            raise SolveError("the estimator cannot be solved here")
+        return 1.3 * x[1] - x[0] + 1.5
+
+    target = banana(0.3)
+    bad = posterior({"a": stats.norm(), "b": stats.norm(1, 2)}, wrong, 0, 0.3)
+    assert_moments(run(bad, 6000, fine=target).kept["x"], *banana_moments(target)[:2])
+
+
+def test_delayed_acceptance_does_not_stick_where_a_good_estimator_is_far_off():
+    def good_but_for_the_tail(x):
+        return x[0] + 5 * np.maximum(x[0] - 1.6, 0)
+
+    target = posterior({"a": stats.norm()}, lambda x: x[0], 0, 1)
+    x = run(posterior({"a": stats.norm()}, good_but_for_the_tail, 0, 1), 5000, fine=target).kept[
+        "x"
+    ]
+    assert_moments(x, 0, 0.5**0.5, 0.25)
+    assert np.mean(x > 1.6) == pytest.approx(stats.norm.sf(1.6 * 2**0.5), rel=0.4)
+
+
+def test_failures_are_rejections_and_nothing_is_solved_outside_the_support():
+    def model(x):
+        assert 0 < x[0] < 2
+        if x[0] > 1:
+            raise SolveError("diverged")
+        return 0.0
+
+    kept = run(posterior({"a": stats.uniform(0, 2)}, model, 0, 1)).kept
+    assert_moments(kept["x"], 0.5, 12**-0.5)
+    assert kept["failed"].any() and not (kept["failed"] & kept["accepted"]).any()
+
+
+def test_no_starting_point_is_reported_after_few_tries():
+    calls = []
+
+    def model(x):
+        calls.append(x)
+        raise SolveError("diverged at a=1")
+
+    with pytest.raises(ModelError, match="No starting point.*diverged at a=1"):
+        run(posterior({"a": stats.norm()}, model, 0, 1))
+    assert len(calls) < 60
+
+
+def test_the_evidence_of_two_modes():
+    target, (*_, exact) = two_modes(0.03)
+    kept = run(target).kept
+    lp = target.priors.log_density(kept["x"]) + target.likelihood.pointwise(
+        kept["x"], kept["error"], 0
+    ).sum(-1)
+    found, error = log_evidence(target, kept["x"], lp, 2000, Team())
+    assert abs(found - exact) < 4 * error < 0.05
+
+
+def test_diagnostics_flag_chains_that_disagree_or_crawl():
+    x = np.random.default_rng(0).normal(size=(4, 500, 1))
+    assert convergence_doubt(x, ["k"]) is None
+    assert convergence_doubt(x[:1], ["k"]) is None
+    assert "R-hat of 'k'" in convergence_doubt(x + np.arange(4)[:, None, None], ["k"])
+    assert "effective sample size" in convergence_doubt(x[:, :50].repeat(10, axis=1), ["k"])
+
+
+DISTRIBUTIONS = [
+    stats.norm(3, 2),
+    stats.lognorm(0.7, loc=-1, scale=3),
+    stats.uniform(-2, 5),
+    stats.gamma(a=2, scale=3),
+    stats.beta(2, 0.8),
+    stats.weibull_max(2),
+    stats.truncnorm(-1, 3, 2),
+    stats.cauchy(),
+    stats.loguniform(1e-3, 1e2),
+    stats.rv_histogram(([1, 3], [0, 1, 2]), density=True),
+    stats.Normal(mu=1, sigma=2),
+]
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from(DISTRIBUTIONS), st.floats(-2, 2)), min_size=1, max_size=4)
+)
+def test_the_map_to_the_line_inverts_and_has_the_right_jacobian(pairs):
+    priors = Priors({str(i): d for i, (d, _) in enumerate(pairs)}, {})
+    z = np.array([value for _, value in pairs])
+    x = priors.constrain(z)
+    slopes = (priors.constrain(z + 1e-6) - priors.constrain(z - 1e-6)) / 2e-6
+    density = sum(d.logpdf(value) for (d, _), value in zip(pairs, x, strict=True))
+    assert priors.unconstrain(x) == pytest.approx(z, abs=1e-8)
+    assert priors.log_density(x) == pytest.approx(density)
+    assert priors.log_density_on_line(z, x) == pytest.approx(
+        density + np.log(abs(slopes)).sum(), abs=1e-5
+    )
+
+
+def test_priors_for_arrays():
+    joint = stats.multivariate_normal([1, 2], [[1, 0.8], [0.8, 1]])
+    priors = {
+        "joint": joint,
+        "listed": [stats.expon(), stats.uniform()],
+        "grid": stats.norm([[0], [5]]),
+    }
+    target = posterior(priors, lambda x: 0.0, 0, 1)
+    x = run(target).kept["x"]
+    assert target.priors.structure.shapes == {"joint": (2,), "listed": (2,), "grid": (2, 1)}
+    assert_moments(x, [1, 2, 1, 0.5, 0, 5], [1, 1, 1, 12**-0.5, 1, 1])
+    assert np.corrcoef(x[..., 0].ravel(), x[..., 1].ravel())[0, 1] == pytest.approx(0.8, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        stats.poisson(3),
+        stats.norm,
+        1.0,
+        stats.norm(0, -1),
+        stats.Binomial(n=3, p=0.5),
+        stats.dirichlet([1, 1]),
+    ],
+)
+def test_bad_priors_are_refused_by_name(prior):
+    with pytest.raises(ModelError, match="prior of 'k'"):
+        Priors({"k": prior}, {})
+
+
+@given(st.floats(0.05, 1), st.sampled_from([4.0, np.inf]))
+def test_a_local_move_leaves_its_mixture_invariant(step, dof):
+    mixture = Mixture(
+        np.array([1.0, 3]), np.array([[-1.0], [2]]), np.array([[[0.2]], [[1.5]]]), dof
+    )
+    rng = np.random.default_rng(0)
+    moved = np.array([mixture.move(mixture.draw(rng), step, rng)[0] for _ in range(1500)])
+
+    def cdf(z):
+        return (stats.t.cdf(z, dof, -1, 0.2**0.5) + 3 * stats.t.cdf(z, dof, 2, 1.5**0.5)) / 4
+
+    assert stats.kstest(moved, cdf).pvalue > 1e-3
+    assert np.exp(mixture.log_density(np.ones(1))) == pytest.approx(
+        (cdf(1 + 1e-6) - cdf(1 - 1e-6)) / 2e-6
+    )

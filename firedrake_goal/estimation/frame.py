@@ -101,7 +101,8 @@ class Frame:
         options = compiler_parameters or None
         assembler = get_assembler(form, form_compiler_parameters=options)
         if not form.arguments():
-            return assembler.assemble
+            total = assembler.allocate()
+            return lambda: assembler.assemble(tensor=total)
         return lambda: read(assembler.assemble(tensor=self._vector))
 
     def failure(self, theta: Array, what: str, cause: str, level: int | None = None) -> SolveError:

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..errors import doubt
 from ..modelling.declaration import TracedPair
@@ -64,6 +65,9 @@ class Problem:
                 self.coarse.forget()
                 self.fine.forget()
             yield snapshot
+        if self.dofs.parallel:
+            # In parallel, PETSc frees nothing until all ranks ask it to.
+            PETSc.garbage_cleanup(self.dofs.comm)
 
     def remember(
         self, name: str, theta: Any, indices: Collection[int], compute: Callable[[Any], Any]

@@ -83,7 +83,8 @@ DirichletBC(W.sub(0), (1, 0), CYLINDER).apply(pull)
 # --------
 # The force on the cylinder is the residual, tested with a function that is 1 on it. That is more
 # accurate than a surface integral. Each model has its own such formula, hence ``coarse_qoi``.
-# The fine model's ``nu`` and ``speed`` do not enter the coarse one, so :math:`u_0` stays fixed.
+# The factor 500 makes the force a coefficient. The fine model's ``nu`` and ``speed`` do not enter
+# the coarse one, so :math:`u_0` stays fixed.
 
 
 def stokes(w, z, nu0=1e-3):
@@ -97,11 +98,15 @@ def navier_stokes(w, z, nu=1e-3):
 
 
 def bcs(speed=0.3):
-    return [DirichletBC(W.sub(0), speed * parabola, INLET), DirichletBC(W.sub(0), 0, (WALLS, CYLINDER))]
+    return [
+        DirichletBC(W.sub(0), speed * parabola, INLET),
+        DirichletBC(W.sub(0), 0, (WALLS, CYLINDER)),
+    ]
 
 
 coarse, fine = fg.Model(stokes, W, bcs=bcs()), fg.Model(navier_stokes, W, bcs=bcs)
-drag, stokes_drag = lambda w, nu=1e-3: -500 * navier_stokes(w, pull, nu), lambda w: -500 * stokes(w, pull)
+drag = {"drag": lambda w, nu=1e-3: -500 * navier_stokes(w, pull, nu)}
+stokes_drag = {"drag": lambda w: -500 * stokes(w, pull)}
 pair = fg.ModelPair(coarse, fine, drag, coarse_qoi=stokes_drag)
 
 # %%
@@ -109,10 +114,10 @@ pair = fg.ModelPair(coarse, fine, drag, coarse_qoi=stokes_drag)
 # ------------------------------------
 # The published drag coefficient is 5.5795. Stokes flow gives little more than half of it.
 
-estimate = pair.estimate()
-fine_drag = estimate.coarse + pair.true_error()
+estimate, true_error = pair.estimate(), pair.true_error()["drag"]
+fine_drag = estimate.coarse["drag"] + true_error
 print(estimate)
-print(f"The fine model's drag is {fine_drag:.4f}, so the true error is {fine_drag - estimate.coarse:.4f}.")
+print(f"The fine model's drag is {fine_drag:.4f}, so the true error is {true_error:.4f}.")
 fg.plot_fields(estimate).savefig(figures / "cylinder_fields.png", dpi=130)
 
 # %%
@@ -124,14 +129,14 @@ fg.plot_indicators(indicators).savefig(figures / "cylinder_indicators.png", dpi=
 # %%
 # Calibration
 # -----------
-# The readings are the published drag, and the speed in the wake at the benchmark's values. Stokes
-# flow is a poor centre at this Reynolds number, so the library picks better ones.
+# The readings are the published drag, and the fine model's speed in the gap above the cylinder.
+# Stokes flow is a poor centre at this Reynolds number, so the library picks better ones.
 
-wake = fg.PointValue([0.6, 0.2], lambda w: w[0])
-sensors = fg.ModelPair(coarse, fine, {"drag": drag, "wake": wake}, coarse_qoi={"drag": stokes_drag, "wake": wake})
-data = {"drag": 5.5795, "wake": sensors.estimate().coarse["wake"] + sensors.true_error()["wake"]}
+gap = {"gap": fg.PointValue([0.2, 0.33], lambda w: w[0])}
+sensors = fg.ModelPair(coarse, fine, drag | gap, coarse_qoi=stokes_drag | gap)
+data = {"drag": 5.5795, "gap": sensors.estimate().coarse["gap"] + sensors.true_error()["gap"]}
 priors = {"nu": lognorm(0.4, scale=1.5e-3), "speed": lognorm(0.3, scale=0.25)}
-noise = {"drag": 0.05, "wake": 0.003}
+noise = {"drag": 0.05, "gap": 0.003}
 calibration = fg.Calibration(sensors, priors, noise=noise, data=data, about="auto")
 idata = calibration.sample(500 if quick else 1000, seed=1)
 print(arviz.summary(idata))

@@ -99,5 +99,7 @@ figure.savefig(figures / "heat_posterior.png", dpi=130)
 # --------------------------------------
 
 flux = idata.predictions["flux"].values
-print(f"The final heat flux is {flux.mean():.3f} ± {flux.std():.3f}. The true one is {true_flux:.3f}.")
+print(
+    f"The final heat flux is {flux.mean():.3f} ± {flux.std():.3f}. The true one is {true_flux:.3f}."
+)
 print(arviz.loo(idata))

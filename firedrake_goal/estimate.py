@@ -16,7 +16,7 @@ from .modelling.inputs import Snapshot
 from .structure import Array
 
 # The series is suspect when its next term exceeds this share of the first.
-_LARGE = 0.2
+_LARGE = 0.1
 _SHOWN_ENTRIES = 6
 
 

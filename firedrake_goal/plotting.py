@@ -9,7 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import xarray as xr
-from scipy.stats import gaussian_kde
+from arviz_stats.base import array_stats
 
 from .errors import ModelError
 from .estimate import Estimate
@@ -181,7 +181,10 @@ def _entries(group: Any) -> dict[str, Array]:
 
 
 def plot_posterior(
-    idata: xr.DataTree | Mapping[str, xr.DataTree], *, truth: Mapping[str, Any] | None = None
+    idata: xr.DataTree | Mapping[str, xr.DataTree],
+    *,
+    truth: Mapping[str, Any] | None = None,
+    zoom: bool = False,
 ) -> Any:
     """Plot the prior against one or more posteriors, with their means.
 
@@ -191,6 +194,8 @@ def plot_posterior(
         The result of `Calibration.sample`, or a dict from labels to such results.
     truth
         Values to mark.
+    zoom
+        Whether to show only the range of the posteriors.
 
     Returns
     -------
@@ -210,7 +215,7 @@ def plot_posterior(
         low, high = np.quantile(np.concatenate(draws), [0.001, 0.999])
         prior_low, prior_high = np.quantile(prior_draws, [0.005, 0.95])
         # A narrow posterior must stay visible, so the prior may widen the view only so far.
-        room = 7 * (high - low)
+        room = (0.05 if zoom else 7) * (high - low)
         grid = np.linspace(
             max(min(low, prior_low), low - room), min(max(high, prior_high), high + room), 400
         )
@@ -236,4 +241,9 @@ def plot_posterior(
 
 
 def _density(draws: Array, grid: Array) -> Array:
-    return gaussian_kde(draws)(grid) if np.ptp(draws) > 0 else np.zeros_like(grid)
+    # Far outliers would leave ArviZ's own grid too coarse for the range on show.
+    near = draws[abs(draws - grid.mean()) < np.ptp(grid)]
+    if len(np.unique(near)) < 3:
+        return np.zeros_like(grid)
+    points, density, _ = array_stats.kde(near)
+    return np.interp(grid, points, density, left=0, right=0) * len(near) / len(draws)

@@ -77,9 +77,10 @@ def test_an_error_of_the_users_own_is_not_disguised():
 
 
 def test_indices_and_other_defaults_simply_work():
-    W = VectorFunctionSpace(V.mesh(), "CG", 1, dim=2)
+    mesh = V.mesh()
+    W = VectorFunctionSpace(mesh, "CG", 1, dim=2)
 
-    def residual(u, v, load=(1, 2), mesh=W.mesh(), flag=True, name="x", degree=2):
+    def residual(u, v, load=(1, 2), mesh=mesh, flag=True, name="x", degree=2):
         return (inner(u, v) - inner(load, v)) * dx(domain=mesh, degree=degree)
 
     qoi = {f"u{c}": lambda u, c=c: u[c] * dx for c in range(2)}

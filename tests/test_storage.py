@@ -131,7 +131,10 @@ def test_a_file_of_format_1_opens_whole_and_resumes(path):
 
 
 def test_arviz_opens_a_file_without_firedrake():
-    code = "import sys, arviz; print(arviz.summary(arviz.from_netcdf(sys.argv[1])).shape[0], 'firedrake' in sys.modules)"
+    code = (
+        "import sys, arviz; summary = arviz.summary(arviz.from_netcdf(sys.argv[1])); "
+        "print(len(summary), 'firedrake' in sys.modules)"
+    )
     assert subprocess.check_output([sys.executable, "-c", code, FIXTURE], text=True).split() == [
         "2",
         "False",

@@ -85,8 +85,8 @@ def _find_centre(survey: Survey) -> tuple[Array, Anchor, Mixture]:
             break
     if found is None:
         raise ModelError(
-            f'about="auto" could not solve the fine model at any of {_CENTRE_SOLVES} points, the '
-            f"last being {priors.structure.describe(x)}. Pass `about` a dict of values where it can."
+            f'about="auto" could not solve the fine model at any of {_CENTRE_SOLVES} points, '
+            f"such as {priors.structure.describe(x)}. Pass `about` values where it can."
         )
     return found
 

@@ -195,7 +195,7 @@ class Calibration:
             }
         given, fixed = self._declaration.checked(values), parameters.split(self._theta)
         for name, value in given.items():
-            if name not in self._names and not np.array_equal(value, fixed.get(name)):
+            if name not in self._names and not np.array_equal(value, fixed.get(name, ())):
                 raise ModelError(
                     f"{name!r} is fixed in this calibration. Use `pair.estimate` to vary it."
                 )
@@ -204,7 +204,8 @@ class Calibration:
                 raise ModelError(f"No value was given for the sampled parameter {name!r}.")
             if given[name].shape != structure.shapes[name]:
                 raise ModelError(
-                    f"{name!r} was given shape {given[name].shape}, but its prior has {structure.shapes[name]}."
+                    f"{name!r} was given shape {given[name].shape}, but its prior has "
+                    f"{structure.shapes[name]}."
                 )
             x[structure.slices[name]] = given[name].ravel()
         return x
@@ -252,7 +253,8 @@ class Calibration:
         x = np.atleast_1d(real_array(x, "`x`"))
         if x.shape != (self._priors.size,):
             raise ModelError(
-                f"`x` has shape {x.shape}, but must be flat and hold {self._priors.structure.labels()}."
+                f"`x` has shape {x.shape}, but must be flat and hold "
+                f"{self._priors.structure.labels()}."
             )
         if np.isnan(x).any():
             raise ModelError(f"`x` holds NaN: {self._priors.structure.describe(x)}.")
@@ -387,7 +389,7 @@ class Calibration:
             evaluations = 4000 if posterior.quick else 300
         require_count("evaluations", evaluations, 10)
         return evidence.log_evidence(
-            posterior, draws, idata["sample_stats"]["lp"].values, evaluations, self._team
+            posterior, draws, np.asarray(idata["sample_stats/lp"]), evaluations, self._team
         )
 
 

@@ -75,7 +75,7 @@ class Equation:
                 if (cause := self._newton(level, u, data[level], careful)) is None:
                     break
             else:
-                raise self.frame.failure(theta, "solve", cause, level)
+                raise self.frame.failure(theta, "solve", str(cause), level)
         return u
 
     def linearise(self, theta: Array, u: Array) -> Linearisation:

@@ -104,21 +104,17 @@ class Expansion:
             load = problem.qoi.jacobian(theta, self.u0) + problem.qoi.jacobian(
                 theta, self.u0, self.e
             )
-            return op.adjoints_for(self._second_order(), theta, self._second_order_solution, load)
+            return op.adjoints_for(
+                self.problem.second_order(self.u0), theta, self._second_order_solution, load
+            )
         state = self.u if self.errors == "exact" else self.u0
         return op.solve_adjoints(problem.fine, problem.qoi, theta, state)
-
-    def _second_order(self) -> Any:
-        equation = self.problem.second_order
-        equation.steps.centre = self.u0
-        equation.forget()
-        return equation
 
     @cached_property
     def _second_order_solution(self) -> Any:
         guess = self.u0 + self.e1
         try:
-            return self._second_order().solve(self.theta, guess)
+            return self.problem.second_order(self.u0).solve(self.theta, guess)
         except SolveError as error:
             raise SolveError(
                 "The second-order error equation may have no root here: use first-order or exact "

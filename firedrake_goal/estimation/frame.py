@@ -69,13 +69,15 @@ class Frame:
         """Differentiate along the parameter direction that `sensitivity` sets."""
         return _total([derivative(item, s, self._shifts[s]) for s in self.used(item)], item)
 
-    def sensitivity(self, used: Sequence[Symbol], evaluate: Callable[[], float]) -> Array:
-        """Return a gradient, from an `in_parameters` derivative along each symbol in turn."""
+    def sensitivity(
+        self, used: Sequence[Symbol], evaluate: Callable[[], Any], weights: Any = 1.0
+    ) -> Array:
+        """Return the gradient of ``weights · f``, where `evaluate` gives f's `in_parameters`."""
         gradient = np.zeros(self.parameters.size)
         for symbol in used:
             self._shifts[symbol].set(1)
             try:
-                gradient[self.symbols.index[symbol]] = evaluate()
+                gradient[self.symbols.index[symbol]] = np.sum(weights * evaluate())
             finally:
                 self._shifts[symbol].set(0)
         return gradient

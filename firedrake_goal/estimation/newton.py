@@ -41,7 +41,7 @@ class QuickNewton:
         self._linear = steps.frame.state[0] not in coefficients([jacobian])
 
     def __call__(self, level: int, u: Array, reuse: bool) -> bool:
-        """Iterate on ``u[level]`` and tell whether that converged. `reuse` the last Jacobian first."""
+        """Iterate on ``u[level]``, perhaps with the last Jacobian, and tell if that converged."""
         steps, dofs, previous = self._steps, self._steps.frame.dofs, np.inf
         marching = level > 0
         for _ in range(_ITERATIONS):

@@ -101,10 +101,17 @@ class Problem:
             return self.transfer.prolong(self.coarse_solution(theta))
         return None
 
+    def second_order(self, centre: Array) -> Equation:
+        """Return the fine model's second-order expansion, until this is next called."""
+        form, equation = self._taylor
+        form.centre = centre
+        equation.forget()
+        return equation
+
     @cached_property
-    def second_order(self) -> Equation:
-        """The fine model's second-order expansion. Set ``steps.centre`` before each use."""
-        return Equation(TaylorForm(self.fine.steps), self.fine.prescribed)
+    def _taylor(self) -> tuple[TaylorForm, Equation]:
+        form = TaylorForm(self.fine.steps)
+        return form, Equation(form, self.fine.prescribed)
 
     def warn_of_nullspace(self, theta: Array) -> None:
         """Warn if a QoI changes along a nullspace, where the solution is arbitrary."""

@@ -91,9 +91,7 @@ class Quantity:
             values = part.in_parameters[len(directions)]
             shares = (weights @ part.weights).reshape(-1, part.width)
             for level in self._loaded(part, theta, u, directions):
-                gradient += self.frame.sensitivity(
-                    part.used, lambda share=shares[level], values=values: np.sum(share * values())
-                )
+                gradient += self.frame.sensitivity(part.used, values, shares[level])
         return gradient
 
     def _loaded(

@@ -85,4 +85,5 @@ class Chain:
         rng = np.random.Generator(np.random.PCG64(0))
         rng.bit_generator.state = stored["rng"]
         point, exact = (p and Point.from_json(p) for p in (stored["point"], stored["exact"]))
-        return cls(**stored | {"rng": rng, "point": point, "exact": exact})
+        parts: dict[str, Any] = {"rng": rng, "point": point, "exact": exact}
+        return cls(**stored | parts)

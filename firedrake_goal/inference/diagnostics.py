@@ -37,7 +37,8 @@ def convergence_doubt(x: Array, labels: list[str]) -> str | None:
         )
     if ess.min() < least:
         faults.append(
-            f"the effective sample size (ESS) of {labels[ess.argmin()]!r} is {ess.min():.0f}, below {least}"
+            f"the effective sample size (ESS) of {labels[ess.argmin()]!r} is {ess.min():.0f}, "
+            f"below {least}"
         )
     return (
         f"The chains may not have converged: {', and '.join(faults)}. {remedy}" if faults else None

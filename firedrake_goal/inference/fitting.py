@@ -15,12 +15,12 @@ _ITERATIONS = 15
 
 
 def tail_dof(size: int) -> float:
-    """Return degrees of freedom that give heavy tails, yet still fit a Gaussian in many dimensions."""
+    """Return degrees of freedom that give heavy tails, yet fit a Gaussian in many dimensions."""
     return 4 + size / 2
 
 
 def fit_mixture(draws: Array, known: Sequence[Mixture] = ()) -> Mixture | None:
-    """Return the best mixture for draws of shape (chain, draw, entry), or None if they are too few.
+    """Return the best mixture for draws (chain, draw, entry), or None if they are too few.
 
     Candidates are fitted to the first half of each chain and judged on the second. Those in
     `known` compete too: in many dimensions, a Laplace approximation beats any fit to a short run.
@@ -76,7 +76,7 @@ def _expectation_maximisation(draws: Array, components: int) -> Mixture | None:
 
 
 def _clusters(points: Array, count: int) -> Array:
-    """Return one-hot labels, by halving the widest cluster along its long axis until there are enough."""
+    """Return one-hot labels, by halving the widest cluster again and again."""
     clusters = [np.arange(len(points))]
     while len(clusters) < count:
         widest = int(np.argmax([points[c].var(axis=0).sum() * len(c) for c in clusters]))

@@ -98,7 +98,7 @@ class Likelihood:
                 values = np.broadcast_to(values, shape).ravel()
             except ValueError:
                 raise ModelError(
-                    f"{what} has shape {values.shape}, which does not broadcast to the QoI's {shape}."
+                    f"{what} has shape {values.shape}, but the QoI has shape {shape}."
                 ) from None
             (source if isinstance(level, str) else fixed)[entries] = values
             used = fixed[entries][~np.isnan(self.data[entries])]

@@ -109,7 +109,7 @@ def _climb(posterior: Posterior, z: Array) -> tuple[_Mode, _Mode] | str | None:
             trial = posterior(point.z + step)
             if trial.log_density > point.log_density:
                 break
-            damping = max(5 * damping, 0.1 * (step @ precision @ step) / (step @ step))
+            damping = max(5 * damping, 0.1 * float(step @ precision @ step / (step @ step)))
         else:
             break
         point, damping = trial, damping / 10
@@ -125,7 +125,7 @@ def _quadratic_model(posterior: Posterior, point: Point) -> tuple[Array, Array]:
 
 
 def linearise(posterior: Posterior, point: Point) -> tuple[Array, Array, Array, Array]:
-    """Return the residuals, their slopes in z, and the gradient and curvature of the other terms."""
+    """Return the residuals, their slopes in z, and the gradient and curvature of the rest."""
     likelihood, size = posterior.likelihood, len(point.z)
 
     def residual(at: Point) -> Array:

@@ -22,7 +22,7 @@ _NOTHING = np.zeros(0)
 
 @dataclass(slots=True)
 class Point:
-    """One evaluation of a posterior. Its density is zero outside the prior and where solves fail."""
+    """One evaluation. The density is zero outside the prior and where a solve fails."""
 
     z: Array
     log_density: float = -math.inf

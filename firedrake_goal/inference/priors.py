@@ -24,7 +24,7 @@ class _Block:
 
     def __init__(self, name: str, distribution: Any, shape: Shape | None) -> None:
         self.distribution, self.joint = distribution, isinstance(distribution, _JOINT)
-        self.family = getattr(distribution, "dist", None)
+        self.family: Any = getattr(distribution, "dist", None)
         if self.joint:
             centre = distribution.loc if hasattr(distribution, "loc") else distribution.mean
             spread = distribution.shape if hasattr(distribution, "loc") else distribution.cov
@@ -98,7 +98,8 @@ class Priors:
     """
 
     def __init__(self, priors: Mapping[str, Any], shapes: Mapping[str, Shape]) -> None:
-        found, blocks = {}, []
+        found: dict[str, Shape] = {}
+        blocks = []
         for name, prior in priors.items():
             if isinstance(prior, list | tuple) and prior and hasattr(prior[0], "logpdf"):
                 blocks += [_Block(name, entry, ()) for entry in prior]
@@ -176,7 +177,7 @@ class Priors:
     def log_density(self, x: Array) -> Array:
         """Return the log prior density of parameters."""
         with np.errstate(all="ignore"):
-            return sum(density(x[..., entries]) for entries, density in self._terms)
+            return np.sum([density(x[..., entries]) for entries, density in self._terms], axis=0)
 
     def log_density_on_line(self, z: Array, x: Array) -> Array:
         """Return the log prior density of z, where ``x = constrain(z)``."""

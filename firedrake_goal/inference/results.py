@@ -91,8 +91,8 @@ def build_tree(
         "sample_stats": _dataset(stats, entry=labels),
     }
     if likelihood.predicted:
-        values = _variables(qoi, coarse + error, _SAMPLE)
-        groups["predictions"] = _dataset({key: values[key] for key in likelihood.predicted})
+        totals = _variables(qoi, coarse + error, _SAMPLE)
+        groups["predictions"] = _dataset({key: totals[key] for key in likelihood.predicted})
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 
@@ -113,7 +113,7 @@ def posterior_draws(idata: Any, priors: Priors) -> Array:
 
 def kept_draws(tree: xr.DataTree, priors: Priors, qoi: Structure) -> dict[str, Array]:
     """Invert `build_tree`."""
-    stats, x = tree["sample_stats"], posterior_draws(tree, priors)
+    stats, x = tree["sample_stats"].to_dataset(), posterior_draws(tree, priors)
     shape = (*x.shape[:2], qoi.size)
     return {
         "x": x,

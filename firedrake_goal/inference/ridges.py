@@ -99,7 +99,7 @@ class Shear:
     def as_polynomial(
         self, guide: Posterior, points: Array, variables: Array, team: Team
     ) -> Shear | None:
-        """Return a shear that needs no evaluations, if a polynomial follows the crest at `points`."""
+        """Return a shear that needs no evaluations, if a polynomial fits the crest."""
         found = team.map(partial(self.crest, guide), list(points))
         points = points[[converged for _, converged in found]]
         heights = np.array([height for height, converged in found if converged])
@@ -141,7 +141,7 @@ class Shear:
 
 
 def find_shear(posterior: Posterior, modes: Mixture, team: Team) -> tuple[Shear, Mixture] | None:
-    """Return a shear and the modes in its coordinates, if the Laplace approximation then fits far better."""
+    """Return a shear and the modes in its coordinates, if a Gaussian then fits better."""
     if modes.size == 1 or not (point := posterior(modes.means[0])).possible:
         return None
     laplace = Mixture(np.ones(1), modes.means[:1], modes.scales[:1], tail_dof(modes.size))

@@ -18,7 +18,7 @@ from ..errors import ModelError, doubt, require_choice, require_count
 from ..memory import require_memory
 from ..structure import Array
 from .diagnostics import convergence_doubt, failure_doubt
-from .interrupts import deferred_signals
+from .interrupts import Interrupted, deferred_signals
 from .mixture import Mixture
 from .results import build_tree, kept_draws
 from .run import Run, Settings
@@ -117,7 +117,8 @@ class Sampling:
                     total=self._settings.chains * (self._settings.tune + self._draws),
                     desc="Setting up",
                     unit="step",
-                    disable=not progress or self._team.rank > 0,
+                    # Left out if false, so that the variable TQDM_DISABLE has a say.
+                    **({} if progress and self._team.rank == 0 else {"disable": True}),
                 )
             )
             self._prepare(saved)
@@ -151,9 +152,11 @@ class Sampling:
         for part, mine in self._fingerprint.items():
             if not _alike(mine, state["fingerprint"][part]):
                 raise file.refusal(f"is from a different problem: it has another {part}")
-        for name, mine in self._asked.items():
-            if mine is not None and mine != (theirs := state["settings"][name]):
-                raise file.refusal(f"holds a different run: it has {name}={theirs!r}, not {mine!r}")
+        for name, asked in self._asked.items():
+            if asked is not None and asked != (theirs := state["settings"][name]):
+                raise file.refusal(
+                    f"holds a different run: it has {name}={theirs!r}, not {asked!r}"
+                )
 
     def _prepare(self, saved: Saved | None) -> None:
         subject, settings = self._subject, self._settings
@@ -206,6 +209,9 @@ class Sampling:
                         self._save_every, (time.monotonic() - now) / _SAVING
                     )
                 team.checkpoint()
+        except Interrupted:
+            self._save()
+            raise
         except BaseException:
             # Other ranks may not have raised, so this save must not wait for them.
             if team.rank == 0:

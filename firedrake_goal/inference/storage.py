@@ -120,7 +120,7 @@ def _checksum(tree: xr.DataTree) -> str:
     digest = hashlib.sha256()
     for node in sorted(tree.subtree, key=lambda node: node.path):
         for name in sorted(map(str, node.data_vars)):
-            values = node[name].values
+            values = np.asarray(node[name])
             digest.update(f"{node.path}/{name}{values.shape}".encode())
             digest.update(np.ascontiguousarray(values, dtype="<f8").tobytes())
     return digest.hexdigest()

@@ -112,7 +112,7 @@ class Tuning:
     def from_json(cls, stored: dict[str, Any]) -> Tuning:
         """Invert `to_json`."""
         reference, independent = stored["proposal"]
-        parts = {
+        parts: dict[str, Any] = {
             "modes": Mixture.from_json(stored["modes"]),
             "proposal": Proposal(Mixture.from_json(reference), independent),
             "screen": Screen(**stored["screen"]),

@@ -56,14 +56,12 @@ class Verification:
 
     def __repr__(self) -> str:
         lines = [
-            f"At {len(self.errors)} posterior draws, the fine model minus the estimate has a bias of "
-            f"{self.bias:.2g} and an RMS of {self.rms:.2g} noise deviations."
+            f"At {len(self.errors)} posterior draws, the fine model minus the estimate has a "
+            f"bias of {self.bias:.2g} and an RMS of {self.rms:.2g} noise deviations."
         ]
         if len(self.labels) > 1:
             each = np.sqrt(np.mean(self.errors**2, axis=0))
-            lines.append(
-                f"The worst reading is {self.labels[each.argmax()]}, with an RMS of {each.max():.2g}."
-            )
+            lines.append(f"The worst reading is {self.labels[each.argmax()]}, at {each.max():.2g}.")
         if self.failed:
             lines.append(f"At {self.failed} more draws the fine model could not be solved.")
         if self.reliable:

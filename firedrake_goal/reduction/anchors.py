@@ -67,7 +67,8 @@ def next_points(candidates: Array, taken: Array, count: int) -> list[int]:
     def errors(centres: Array) -> Array:
         return (((candidates[:, None] - centres) ** 2).sum(axis=-1)) ** 2
 
-    current, with_each, picks = errors(taken).min(axis=1), errors(candidates), []
+    current, with_each = errors(taken).min(axis=1), errors(candidates)
+    picks: list[int] = []
     while len(picks) < count and current.any():
         picks.append(int(np.minimum(current[:, None], with_each).sum(axis=0).argmin()))
         current = np.minimum(current, with_each[:, picks[-1]])

@@ -111,7 +111,7 @@ class Pattern:
         self._matrix.setValuesCOO(values)
 
     def iterate(self, b: Array, guess: Array | float, transposed: bool) -> Array | None:
-        """Return the solution if a cheap Krylov method finds it, as it does for short time steps."""
+        """Return the solution if a cheap Krylov method finds it, as for short time steps."""
         self._b.array_w[:], self._x.array_w[:] = b, guess
         (self._krylov.solveTranspose if transposed else self._krylov.solve)(self._b, self._x)
         return self._x.array_r.copy() if self._krylov.getConvergedReason() > 0 else None

@@ -19,6 +19,9 @@ from .coefficients import Coefficients
 from .pattern import Pattern
 from .splitting import ONE, DoesNotSplit, Splitter
 
+# Each is stored as a whole trajectory.
+_MOST_LIFTS = 50
+
 
 def _splitter(frame: Frame, sampled: Collection[int], with_time: bool) -> Splitter:
     symbols = frame.symbols
@@ -86,6 +89,8 @@ class Pieces:
         self.steps = [StepForm(frame, form, equation.free) for form in forms.values()]
         conditions = [split(expression) for expression in equation.prescribed.expressions]
         monomials = list(dict.fromkeys([ONE, *(m for terms in conditions for m in terms)]))
+        if len(monomials) > _MOST_LIFTS:
+            raise DoesNotSplit(f"`bcs` and `initial` have more than {_MOST_LIFTS} pieces")
         self.data_coefficients = Coefficients(monomials, frame.symbols)
         #: For each gⱼ, an expression for each condition. The first has the coefficient 1.
         self.data = [[terms.get(m, ufl.zero()) for terms in conditions] for m in monomials]

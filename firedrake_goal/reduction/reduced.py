@@ -31,7 +31,7 @@ class _Stack:
                 self._groups.append((np.array(indices)[chosen], values))
 
     def __call__(self, coefficients: Array, steps: int) -> Array:
-        """Return a new matrix for each step, given coefficients with a column for each or for all."""
+        """Return a new matrix for each step. Coefficients have a column for each, or one."""
         total = np.zeros((steps, math.prod(self._shape)))
         for indices, values in self._groups:
             total += _combine(coefficients[indices], values)

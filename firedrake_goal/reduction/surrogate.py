@@ -66,6 +66,7 @@ class Surrogate:
         self._sampled = set(targets.tolist())
         self.anchors: list[Anchor] = []
         self.systems: list[AffineSystem] = []
+        self.models: list[ReducedModel] = []
         #: Why the form is not split, if it is not.
         self.obstacle = ""
         self._nearest: Callable[[Array], int] | None = None
@@ -124,7 +125,7 @@ class Surrogate:
     def discard_basis(self) -> None:
         """Go back to full solves."""
         self.basis = np.zeros((0, self.problem.dofs.size))
-        self.models: list[ReducedModel] = []
+        self.models = []
         #: The largest error indicator at which a reduced solve is within `tolerance`.
         self.reach = 0.0
         self.tolerance = np.zeros(self.problem.structure.size)

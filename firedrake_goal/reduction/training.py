@@ -80,7 +80,7 @@ class Training:
         return np.array(self._share(lambda x: self._reduced(x)[1], list(points)))
 
     def errors(self, points: Sequence[Array]) -> Array:
-        """Return the reduction error at the points that can be solved, in units of the tolerance."""
+        """Return the reduction error, in tolerances, at the points that can be solved."""
         return self._compare(self._solved(points))[1]
 
     def train(self, candidates: Array) -> None:

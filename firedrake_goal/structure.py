@@ -43,11 +43,7 @@ class Structure:
 
     def labels(self) -> list[str]:
         """Return a label for each flat entry, such as ``k[2]``."""
-        return [
-            name + (str(list(index)) if index else "")
-            for name, shape in self.shapes.items()
-            for index in np.ndindex(shape)
-        ]
+        return [label for name, shape in self.shapes.items() for label in labelled(name, shape)]
 
     def split(self, flat: Array) -> dict[str, Array]:
         """Split the last axis of `flat` into its named parts."""
@@ -77,6 +73,11 @@ class Structure:
 
     def _named(self, parts: dict[str, Any]) -> Any:
         return next(iter(parts.values())) if self.bare else parts
+
+
+def labelled(name: str, shape: Shape) -> dict[str, Shape]:
+    """Return the index of each entry of an array, under a label such as ``k[2]``."""
+    return {name + (str(list(index)) if index else ""): index for index in np.ndindex(shape)}
 
 
 def _brief(value: Array) -> str:

@@ -112,7 +112,8 @@ class Preparation:
         surrogate = self.surrogate
         if surrogate.obstacle:
             return "fine" if surrogate.estimator == "fine" else "reassembled", surrogate.obstacle
-        split = f"the form splits into {len(surrogate.systems[0].residuals)} pieces"
+        pieces = len(surrogate.systems[0].residuals)
+        split = f"the form splits into {pieces} piece{'s' * (pieces != 1)}"
         if surrogate.models:
             return (
                 "reduced",

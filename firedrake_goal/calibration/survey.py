@@ -30,12 +30,10 @@ class Survey:
     def __init__(
         self, surrogate: Surrogate, priors: Priors, likelihood: Likelihood, team: Team, reduce: bool
     ) -> None:
-        self.surrogate, self.priors, self.likelihood, self.team = (
-            surrogate,
-            priors,
-            likelihood,
-            team,
-        )
+        self.surrogate = surrogate
+        self.priors = priors
+        self.likelihood = likelihood
+        self.team = team
         self.reduce = reduce
         self._rough: Training | None = None
 

@@ -101,12 +101,10 @@ class Expansion:
         """p̂, of the kind `errors`."""
         problem, theta = self.problem, self.theta
         if self.errors == "second-order":
-            load = problem.qoi.jacobian(theta, self.u0) + problem.qoi.jacobian(
-                theta, self.u0, self.e
-            )
-            return op.adjoints_for(
-                self.problem.second_order(self.u0), theta, self._second_order_solution, load
-            )
+            jacobian = problem.qoi.jacobian
+            load = jacobian(theta, self.u0) + jacobian(theta, self.u0, self.e)
+            equation = problem.second_order(self.u0)
+            return op.adjoints_for(equation, theta, self._second_order_solution, load)
         state = self.u if self.errors == "exact" else self.u0
         return op.solve_adjoints(problem.fine, problem.qoi, theta, state)
 

@@ -77,12 +77,10 @@ class FiredrakeNewton:
     def __init__(
         self, steps: StepForm, jacobian: Any, prescribed: Prescribed, options: Options
     ) -> None:
-        self._steps, self._jacobian, self._prescribed, self._options = (
-            steps,
-            jacobian,
-            prescribed,
-            options,
-        )
+        self._steps = steps
+        self._jacobian = jacobian
+        self._prescribed = prescribed
+        self._options = options
         self._boundary_values = fd.Function(steps.frame.step.space)
         self._solvers = Memo(self._solver)
 

@@ -17,12 +17,10 @@ class Mixture:
 
     def __init__(self, weights: Array, means: Array, scales: Array, dof: float = math.inf) -> None:
         self.given_weights = weights
-        self.weights, self.means, self.scales, self.dof = (
-            weights / weights.sum(),
-            means,
-            scales,
-            dof,
-        )
+        self.weights = weights / weights.sum()
+        self.means = means
+        self.scales = scales
+        self.dof = dof
         self.size = size = means.shape[1]
         self.factors = np.linalg.cholesky(scales)
         self._whiten = np.linalg.inv(self.factors)

@@ -113,10 +113,8 @@ class Priors:
         self._blocks = list(zip(blocks, map(np.arange, ends[:-1], ends[1:]), strict=True))
         self.lower, left, right, self.upper = np.hstack([block.landmarks for block in blocks])
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
-        self._one_sided, self._two_sided = (
-            np.flatnonzero(below ^ above),
-            np.flatnonzero(below & above),
-        )
+        self._one_sided = np.flatnonzero(below ^ above)
+        self._two_sided = np.flatnonzero(below & above)
         self._edge = np.where(below, self.lower, self.upper)[self._one_sided]
         self._side = np.where(below, 1.0, -1.0)[self._one_sided]
         self._width = (self.upper - self.lower)[self._two_sided]

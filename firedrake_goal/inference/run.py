@@ -106,11 +106,9 @@ class Run:
     def _walk(self, steps: int, chain: Chain) -> tuple[Chain, dict[str, Array]]:
         chain = copy.deepcopy(chain)
         tuning = self.iteration < self.settings.tune
-        targets, proposal, screen = (
-            self.tuning.bent(self.targets),
-            self.tuning.proposal,
-            self.tuning.screen,
-        )
+        targets = self.tuning.bent(self.targets)
+        proposal = self.tuning.proposal
+        screen = self.tuning.screen
         screening, fine = screen.applied(targets.estimated), targets.fine
         # Tuning needs no fine solves, unless the screen is too poor to stand in.
         if tuning and not (screen.poor and self.iteration >= self._schedule.half):
@@ -142,10 +140,8 @@ class Run:
 
     def restore(self, state: dict[str, Any], tuning_draws: Array, kept: dict[str, Array]) -> None:
         """Take up a saved state. Of more draws than this run asks for, it holds the first."""
-        self.iteration, self.fine_solves = (
-            min(state["iteration"], self.length),
-            state["fine_solves"],
-        )
+        self.iteration = min(state["iteration"], self.length)
+        self.fine_solves = state["fine_solves"]
         self.chains = [Chain.from_json(chain) for chain in state["chains"]]
         self.tuning = Tuning.from_json(state["tuning"])
         self.tuning_draws[:, : tuning_draws.shape[1]] = tuning_draws

@@ -79,12 +79,10 @@ class Sampling:
             require_count("seed", seed, 0)
         if not isinstance(save_every, int | float) or not save_every >= 0:
             raise ModelError(f"`save_every` must be a number of seconds, not {save_every!r}.")
-        self._subject, self._team, self._draws, self._save_every = (
-            subject,
-            team,
-            int(draws),
-            save_every,
-        )
+        self._subject = subject
+        self._team = team
+        self._draws = int(draws)
+        self._save_every = save_every
         self._asked = {
             "tune": int(tune),
             "chains": int(chains),

@@ -102,10 +102,8 @@ class Declaration:
     def trace(self, values: Mapping[str, Array]) -> TracedPair:
         """Call the user's functions with symbols of the shapes of `values`."""
         complete = {name: found[0] for name, found in self.defaults.items() if found} | dict(values)
-        coarse, fine = (
-            StepModel(self.coarse, complete, values),
-            StepModel(self.fine, complete, values),
-        )
+        coarse = StepModel(self.coarse, complete, values)
+        fine = StepModel(self.fine, complete, values)
         qoi = fine.observe(self._qoi)
         coarse_qoi = coarse.observe(self._coarse_qoi) if self._coarse_qoi else None
         if coarse_qoi and list(coarse_qoi.structure.shapes.items()) != list(

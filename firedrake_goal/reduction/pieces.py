@@ -79,7 +79,6 @@ class Pieces:
     """
 
     def __init__(self, equation: Equation, qoi: Quantity, sampled: Collection[int]) -> None:
-        self.equation = equation
         self.frame = frame = equation.frame
         if frame.dofs.has_real_field:
             raise DoesNotSplit("the space has a Real field, so its matrices cannot be assembled")

@@ -117,11 +117,9 @@ class SteadyReducedModel(ReducedModel):
         stack[:count, :rows, size:] = self._known[0][:, 0]
         stack[count + self._places[0], rows + self._places[1]] = self._outputs
         stack[count:, rows:, -1] = system.qoi_values
-        self._stack, self._shape, self._count = (
-            stack.reshape(len(stack), -1),
-            stack.shape[1:],
-            count,
-        )
+        self._stack = stack.reshape(len(stack), -1)
+        self._shape = stack.shape[1:]
+        self._count = count
 
     def __call__(self, theta: Array) -> tuple[Array, float]:
         """See `ReducedModel`."""

@@ -139,10 +139,8 @@ class Surrogate:
         """Reduce with `basis`. The `projections` may be onto a longer basis that begins with it."""
         kind = SteadyReducedModel if self.problem.fine.frame.levels.steady else ReducedModel
         pairs = zip(self.systems, projections or self.project(basis), strict=True)
-        self.basis, self.models = (
-            basis,
-            [kind(s, projection, len(basis)) for s, projection in pairs],
-        )
+        self.basis = basis
+        self.models = [kind(s, projection, len(basis)) for s, projection in pairs]
 
     def index(self, x: Array) -> int:
         """Return which expansion point serves `x`."""
@@ -237,12 +235,11 @@ class Surrogate:
         if self._sampled & problem.coarse.indices:
             return solved
         with self.working():
-            expansion, own = Expansion(problem, self.typical), problem.coarse_qoi
-            qoi, u = (
-                (own, expansion.coarse_solution)
-                if isinstance(own, Quantity)
-                else (problem.qoi, expansion.u0)
-            )
+            expansion = Expansion(problem, self.typical)
+            if isinstance(problem.coarse_qoi, Quantity):
+                qoi, u = problem.coarse_qoi, expansion.coarse_solution
+            else:
+                qoi, u = problem.qoi, expansion.u0
             try:
                 pieces = QuantityPieces(qoi, self._sampled)
                 values = pieces.values(self.typical, u)

@@ -1,0 +1,6 @@
+"""Figures of estimates and of calibrations. None changes Matplotlib's settings."""
+
+from .draws import plot_chain, plot_posterior
+from .fields import plot_fields, plot_indicators
+
+__all__ = ["plot_chain", "plot_fields", "plot_indicators", "plot_posterior"]

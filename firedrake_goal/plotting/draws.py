@@ -1,0 +1,121 @@
+"""Figures of a calibration's draws."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from ..structure import Array, labelled
+from .layout import panels
+
+_MOST_LINES = 8
+
+
+def plot_chain(idata: xr.DataTree, chain: int = 0) -> Any:
+    """Plot the cost, the QoI error and the running acceptance rate along one chain.
+
+    Parameters
+    ----------
+    idata
+        The result of `Calibration.sample`.
+    chain
+        Which chain.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    stats = idata["sample_stats"].to_dataset().isel(chain=chain)
+    count = stats.sizes["draw"]
+    series = {
+        "cost": stats["cost"].values,
+        "QoI error": stats["qoi_error"].values.reshape(count, -1)[:, :_MOST_LINES],
+        "acceptance rate": np.cumsum(stats["accepted"].values) / np.arange(1, count + 1),
+    }
+    figure, axes = panels(len(series), width=3.8)
+    for ax, (title, values) in zip(axes, series.items(), strict=True):
+        ax.plot(values, linewidth=0.5 if ax is not axes[-1] else 1.5)
+        ax.set(title=title, xlabel="draw")
+    axes[-1].set_ylim(0, 1)
+    return figure
+
+
+def _entries(group: Any) -> dict[str, Array]:
+    return {
+        label: values.values[(..., *index)].ravel()
+        for name, values in group.data_vars.items()
+        for label, index in labelled(name, values.shape[2:]).items()
+    }
+
+
+def plot_posterior(
+    idata: xr.DataTree | Mapping[str, xr.DataTree],
+    *,
+    truth: Mapping[str, Any] | None = None,
+    zoom: bool = False,
+) -> Any:
+    """Plot the prior against one or more posteriors, with their means.
+
+    Parameters
+    ----------
+    idata
+        The result of `Calibration.sample`, or a dict from labels to such results.
+    truth
+        Values to mark.
+    zoom
+        Whether to show only the range of the posteriors.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    trees = {"posterior": idata} if isinstance(idata, xr.DataTree) else idata
+    posteriors = {label: _entries(tree["posterior"]) for label, tree in trees.items()}
+    prior = _entries(next(iter(trees.values()))["prior"])
+    marks = {
+        label: np.asarray(value)[index]
+        for name, value in (truth or {}).items()
+        for label, index in labelled(name, np.shape(value)).items()
+    }
+    figure, axes = panels(len(prior))
+    for ax, (name, prior_draws) in zip(axes, prior.items(), strict=True):
+        draws = [posterior[name] for posterior in posteriors.values()]
+        low, high = np.quantile(np.concatenate(draws), [0.001, 0.999])
+        prior_low, prior_high = np.quantile(prior_draws, [0.005, 0.95])
+        # A narrow posterior must stay visible, so the prior may widen the view only so far.
+        room = (0.05 if zoom else 7) * (high - low)
+        grid = np.linspace(
+            max(min(low, prior_low), low - room), min(max(high, prior_high), high + room), 400
+        )
+        ax.fill_between(grid, _density(prior_draws, grid), color="0.8", label="prior")
+        for index, (label, values) in enumerate(zip(posteriors, draws, strict=True)):
+            style = ("-", "--", "-.")[index % 3]
+            ax.plot(grid, _density(values, grid), style, color=f"C{index}", label=label)
+            ax.axvline(values.mean(), color=f"C{index}", linewidth=0.8, linestyle=":")
+        if name in marks:
+            ax.axvline(marks[name], color="black", linewidth=1, label="true value")
+        ax.set_xlabel(name, parse_math=False)
+        ax.set(yticks=[], ylim=(0, None), xmargin=0)
+        ax.locator_params(axis="x", nbins=5)
+    handles = {
+        label: h for ax in axes for h, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    legend = figure.legend(
+        handles.values(), handles, loc="outside upper center", ncols=len(handles), frameon=False
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
+def _density(draws: Array, grid: Array) -> Array:
+    # Far outliers would leave ArviZ's own grid too coarse for the range on show.
+    near = draws[abs(draws - grid.mean()) < np.ptp(grid)]
+    if len(np.unique(near)) < 3:
+        return np.zeros_like(grid)
+    points, density, _ = array_stats.kde(near)
+    return np.interp(grid, points, density, left=0, right=0) * len(near) / len(draws)

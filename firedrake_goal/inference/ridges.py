@@ -98,23 +98,31 @@ class Shear:
 
     def as_polynomial(
         self, guide: Posterior, points: Array, variables: Array, team: Team
-    ) -> Shear | None:
-        """Return a shear that needs no evaluations, if a polynomial fits the crest."""
+    ) -> tuple[Shear | None, float]:
+        """Return a shear that needs no evaluations, and its mean squared miss of the crest."""
         found = team.map(partial(self.crest, guide), list(points))
         points = points[[converged for _, converged in found]]
         heights = np.array([height for height, converged in found if converged])
-        for degree in (4, 3, 2):
-            if 3 * math.comb(len(variables) + degree, degree) > len(points):
-                continue
-            choices = itertools.combinations_with_replacement(range(len(variables) + 1), degree)
-            powers = np.array([np.bincount(c, minlength=len(variables) + 1)[1:] for c in choices])
-            shear = replace(self, variables=variables, powers=powers)
-            terms = np.array([shear._terms(point) for point in points])
-            coefficients = np.ascontiguousarray(np.linalg.lstsq(terms, heights)[0])
-            misses = np.sum((terms @ coefficients - heights) ** 2) / (len(points) - len(powers))
-            if misses < _ON_THE_CREST**2:
-                return replace(shear, coefficients=coefficients)
-        return None
+        count = len(variables)
+        degree = next((d for d in (4, 3, 2) if 3 * math.comb(count + d, d) <= len(points)), None)
+        if degree is None:
+            return None, math.inf
+        choices = itertools.combinations_with_replacement(range(count + 1), degree)
+        powers = np.array([np.bincount(choice, minlength=count + 1)[1:] for choice in choices])
+        shear = replace(self, variables=variables, powers=powers)
+        weights = self._relevance(guide, points, heights)[:, None]
+        terms = weights * np.array([shear._terms(point) for point in points])
+        coefficients = np.ascontiguousarray(np.linalg.lstsq(terms, weights * heights)[0])
+        misses = np.sum((terms @ coefficients - weights * heights) ** 2)
+        return replace(shear, coefficients=coefficients), misses / (len(points) - len(powers))
+
+    def _relevance(self, guide: Posterior, points: Array, heights: Array) -> Array:
+        """Return weights that fall where the crest runs so far that the prior rules it out."""
+        along = (points - self.centre) @ self.duals.T
+        z = np.vstack([self.centre, points + (heights - along) @ self.normals.T])
+        logs = guide.priors.log_density_on_line(z, guide.priors.constrain(z))
+        bulk = logs[0] - len(self.centre) / 2 - 2
+        return np.exp(np.minimum(0, logs[1:] - bulk) / 2)
 
     def _force(self, guide: Posterior, foot: Array, s: Array) -> Array:
         priors, likelihood = guide.priors, guide.likelihood
@@ -163,8 +171,13 @@ def find_shear(posterior: Posterior, modes: Mixture, team: Team) -> tuple[Shear,
         # The crest matters most in the tails, where chains would stick.
         wide = point.z + 1.5 * rng.standard_normal((_FITTED, modes.size)) @ laplace.factors[0].T
         few = math.comb(len(variables) + 2, 2) * 3 <= _FITTED
-        free = best.as_polynomial(posterior, wide, variables, team) if few else None
-        best = free or (best if best_score > _WORTHWHILE * plain else None)
+        free, misses = best.as_polynomial(posterior, wide, variables, team) if few else (None, 0)
+        exact = best if best_score > _WORTHWHILE * plain else None
+        # A polynomial that misses the crest here and there may still beat no shear at all.
+        if not free or acceptance(free.applied(posterior, posterior)) <= _HELPFUL * plain:
+            best = exact
+        else:
+            best = free if misses < _ON_THE_CREST**2 else exact or free
     if best is None:
         return None
     means = np.array(team.map(partial(best.straighten, posterior), list(modes.means)))

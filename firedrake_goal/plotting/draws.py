@@ -117,5 +117,7 @@ def _density(draws: Array, grid: Array) -> Array:
     near = draws[abs(draws - grid.mean()) < np.ptp(grid)]
     if len(np.unique(near)) < 3:
         return np.zeros_like(grid)
-    points, density, _ = array_stats.kde(near)
+    # Its search for a bandwidth divides by zero on a flat density, and then recovers.
+    with np.errstate(divide="ignore", over="ignore"):
+        points, density, _ = array_stats.kde(near)
     return np.interp(grid, points, density, left=0, right=0) * len(near) / len(draws)

@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -5,6 +7,18 @@ from hypothesis import settings
 matplotlib.use("agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+# The ranks of a parallel test share their cores with the other worker, so they must not spin.
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_cmdline_main(config):
+    """Share the whole suite between two workers, since most of its time goes into compiling."""
+    whole = config.args_source == config.ArgsSource.TESTPATHS
+    is_child = hasattr(config, "workerinput") or "OMPI_COMM_WORLD_SIZE" in os.environ
+    if whole and not is_child and getattr(config.option, "numprocesses", 0) is None:
+        config.option.numprocesses, config.option.dist = 2, "worksteal"
+    return (yield)
 
 
 @pytest.fixture(autouse=True)

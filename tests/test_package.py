@@ -1,0 +1,56 @@
+"""The built package installs beside Firedrake, and works away from the checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
+OFFLINE = ["--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir"]
+
+
+def run(*command, **options):
+    result = subprocess.run(command, capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def wheel(source):
+    run(*PIP, "wheel", *OFFLINE, "--wheel-dir", source / "dist", source)
+    return next((source / "dist").glob("*.whl"))
+
+
+def git_url(source):
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Add all"]):
+        run(*git, *arguments, cwd=source)
+    return f"git+{source.as_uri()}"
+
+
+@pytest.mark.parametrize("package", [wheel, git_url])
+def test_an_installed_package_runs_the_first_demo(package, tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "firedrake_goal", source / "firedrake_goal")
+    for name in ("setup.cfg", "pyproject.toml", "README.rst", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    run(*PIP, "install", *OFFLINE, "--target", site, package(source))
+    assert (site / "firedrake_goal/py.typed").exists()
+    assert list(site.glob("firedrake_goal-*.dist-info/**/LICENSE"))
+
+    shutil.copy(ROOT / "demos/quasilinear.py", tmp_path)
+    code = "import quasilinear; print(quasilinear.fg.__file__)"
+    environment = os.environ | {"PYTHONPATH": os.fspath(site)}
+    output = run(sys.executable, "-c", code, "--quick", cwd=tmp_path, env=environment)
+    assert "-0.21271666" in output
+    assert output.splitlines()[-1] == os.fspath(site / "firedrake_goal/__init__.py")
+
+
+def test_without_firedrake_the_import_says_how_to_get_it():
+    code = "import sys; sys.modules['firedrake'] = None; import firedrake_goal"
+    result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert "ImportError: firedrake_goal needs Firedrake" in result.stderr
+    assert "firedrakeproject.org/install" in result.stderr and "scripts/in-env" in result.stderr

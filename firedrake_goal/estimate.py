@@ -139,12 +139,15 @@ class Estimate:
         with self._working():
             term = abs(estimators.next_term(self._x))
             first = abs(self._x.Q(self._x.e1) + self._x.offset) + 1e-8 * abs(self._value("coarse"))
-        parts = self._structure.slices.values()
-        share = max(term[s].max() / max(first[s].max(), np.finfo(float).tiny) for s in parts)
+        share, key = max(
+            (term[part].max() / max(first[part].max(), np.finfo(float).tiny), key)
+            for key, part in self._structure.slices.items()
+        )
         if share <= _LARGE:
             return None
+        where = "" if self._structure.bare else f" for {key!r}"
         return (
-            f"Warning: the next term of the series is large ({share:.0%} of the first), so "
+            f"Warning: the next term of the series is large{where} ({share:.0%} of the first), so "
             "estimates from this expansion are unreliable. Expand about a nearby fine solution "
             "with `about=`, or compare with `true_error`."
         )

@@ -200,6 +200,11 @@ def test_the_table_lists_every_estimator_and_flags_a_large_next_term():
     assert "unreliable" in str(paper.tumour(10, 0.05).estimate(paper.TUMOUR["values"]))
 
 
+def test_the_table_names_the_key_whose_next_term_is_large():
+    pair = pair_on(line(), qoi={"mean": mean, "cube": lambda u: u**3 * dx})
+    assert "large for 'cube' (100% of the first)" in str(pair.estimate({"k": 0.5, "a": 0}))
+
+
 def test_an_estimate_is_not_changed_by_later_calls_or_later_data():
     V, source = line(), Constant(1.0)
 

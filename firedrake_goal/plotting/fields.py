@@ -58,8 +58,8 @@ def plot_indicators(indicators: Any) -> Any:
         for label, cells in _flattened("qoi", indicators).items():
             volumes = fd.assemble(fd.TestFunction(cells.function_space()) * fd.dx).dat.data_ro
             density = fd.Function(cells.function_space(), val=cells.dat.data_ro / volumes)
-            densities[f"Error density of {label} (total {cells.dat.data_ro.sum():.3g})"] = density
-    return _draw_fields(densities, 0)
+            densities[f"Error density of {label}\ntotal {cells.dat.data_ro.sum():.3g}"] = density
+    return _draw_fields(densities, 0, signed=True)
 
 
 def _flattened(name: str, structure: Any) -> dict[str, Any]:
@@ -73,7 +73,7 @@ def _flattened(name: str, structure: Any) -> dict[str, Any]:
     return {label: leaf for part in parts for label, leaf in part.items()}
 
 
-def _draw_fields(functions: Mapping[str, Any], field: int) -> Any:
+def _draw_fields(functions: Mapping[str, Any], field: int, signed: bool = False) -> Any:
     mesh = next(iter(functions.values())).function_space().mesh().unique()
     if mesh.comm.size > 1 or mesh.geometric_dimension > 2:
         raise ModelError(
@@ -91,12 +91,12 @@ def _draw_fields(functions: Mapping[str, Any], field: int) -> Any:
                 length = fd.sqrt(fd.inner(part, part))
                 part = fd.Function(fd.FunctionSpace(mesh, "DG", 2)).interpolate(length)
                 title = f"|{title}|"
-            _draw_scalar(part, ax, mesh.geometric_dimension)
+            _draw_scalar(part, ax, mesh.geometric_dimension, signed)
         ax.set_title(title, parse_math=False)
     return figure
 
 
-def _draw_scalar(function: Any, ax: Any, dimension: int) -> None:
+def _draw_scalar(function: Any, ax: Any, dimension: int, signed: bool) -> None:
     from firedrake.pyplot import plot, tripcolor
 
     if dimension == 1:
@@ -104,7 +104,7 @@ def _draw_scalar(function: Any, ax: Any, dimension: int) -> None:
         return
     values = function.dat.data_ro
     largest = abs(values).max()
-    signed = min(values.max(), -values.min()) > 0.02 * largest
+    signed = signed or min(values.max(), -values.min()) > 0.02 * largest
     colours = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest} if signed else {}
     ax.figure.colorbar(tripcolor(function, axes=ax, **colours), ax=ax, shrink=0.85, pad=0.03)
     ax.set(aspect="equal", xmargin=0, ymargin=0)

@@ -15,6 +15,8 @@ from .surrogate import Surrogate
 
 #: Maps a function over a list, perhaps sharing out the work.
 Share = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+#: Some parameters, and the QoI error from a full solve there.
+Test = tuple[Array, Array]
 
 # The caps on the basis. In time, a reduced solve factorises a matrix of this size at each step.
 _MOST_VECTORS = {True: 160, False: 80}
@@ -24,6 +26,8 @@ _MOST_ADJOINTS = 3
 # The share of the candidates that the basis should reach, and the least that makes it worth using.
 _COVERAGE = 0.99
 _WORTHWHILE = 0.3
+# A basis that reaches this share may only lack the tests to show that it reaches the rest.
+_PROMISING = 0.9
 _SAFETY = 3.0
 _FARTHEST = 30.0
 
@@ -89,37 +93,43 @@ class Training:
         held_out = np.linspace(0, len(candidates) - 1, _HELD_OUT).astype(int)
         tests = self._solved(candidates[held_out])
         unused = np.delete(candidates, held_out, axis=0)
-        picks = (
-            list(unused[np.linspace(0, len(unused) - 1, batch).astype(int)]) if len(unused) else []
-        )
-        if self._count:
-            picks = []
+        picks: list[Array] = []
+        if len(unused) and not self._count:
+            picks = list(unused[np.linspace(0, len(unused) - 1, batch).astype(int)])
         while True:
             self.enrich(picks)
             basis = self._basis()
             if not len(basis) or not len(unused):
                 return surrogate.discard_basis()
             unused = np.array([x for x in unused if not any(np.array_equal(x, p) for p in picks)])
-            projections = surrogate.project(basis)
-            for size in _sizes(len(basis)):
-                surrogate.use_basis(basis[:size], projections)
-                if covered := self._covers(tests, unused):
-                    break
+            if self._truncate(basis, tests, unused):
+                break
             picks = self.worst(unused, batch) if len(unused) else []
-            if covered:
-                # The reach must also hold where it is stretched most.
-                tests = tests + self._solved(self._at_the_edge(unused))
-                if self._covers(tests, unused):
-                    break
             if self._count >= _MOST_SNAPSHOTS or len(unused) <= batch or self._is_stuck(basis):
                 break
             batch = min(batch + 2, 12)
         self._freeze(tests, unused if len(unused) else candidates)
 
+    def _truncate(self, basis: Array, tests: list[Test], candidates: Array) -> bool:
+        """Use the fewest vectors that cover the candidates, if any do. It adds to `tests`."""
+        projections = self._surrogate.project(basis)
+        for share in (_PROMISING, _COVERAGE):
+            for size in _sizes(len(basis)):
+                self._surrogate.use_basis(basis[:size], projections)
+                if self._covered(tests, candidates) >= share:
+                    break
+            else:
+                return False
+            # The reach must also hold where it is stretched most.
+            tests += self._solved(self._at_the_edge(candidates))
+            if self._covered(tests, candidates) >= _COVERAGE:
+                return True
+        return False
+
     def _is_stuck(self, basis: Array) -> bool:
         return len(basis) >= _MOST_VECTORS[self._steady] and self._count >= _MOST_SNAPSHOTS // 3
 
-    def _freeze(self, tests: list[tuple[Array, Array]], candidates: Array) -> None:
+    def _freeze(self, tests: list[Test], candidates: Array) -> None:
         surrogate = self._surrogate
         # Projected anew, the models are to the last bit those that a saved basis gives.
         surrogate.use_basis(surrogate.basis.copy())
@@ -130,16 +140,17 @@ class Training:
         ):
             surrogate.discard_basis()
 
-    def _covers(self, tests: list[tuple[Array, Array]], candidates: Array) -> bool:
+    def _covered(self, tests: list[Test], candidates: Array) -> float:
+        """Set the reach from the tests, and return the share of the candidates within it."""
         indicators, errors = self._compare(tests)
         self._surrogate.reach = reach = reach_of(indicators, errors)
         if not reach or np.mean(indicators <= reach) < 0.85:
-            return False
-        return bool(np.mean(self.indicators(candidates) <= reach) >= _COVERAGE)
+            return 0.0
+        return float(np.mean(self.indicators(candidates) <= reach))
 
     def _at_the_edge(self, candidates: Array) -> list[Array]:
         indicators = self.indicators(candidates)
-        indicators[indicators > self._surrogate.reach] = -1
+        indicators[indicators > _SAFETY * self._surrogate.reach] = -1
         return list(candidates[np.argsort(-indicators, kind="stable")[:4]])
 
     def _basis(self) -> Array:
@@ -153,7 +164,7 @@ class Training:
             return np.nan, np.inf
         return error, indicator if indicator >= 0 else np.inf
 
-    def _solved(self, points: Sequence[Array] | Array) -> list[tuple[Array, Array]]:
+    def _solved(self, points: Sequence[Array] | Array) -> list[Test]:
         def solve(x: Array) -> Array | None:
             try:
                 return self._surrogate.full(x)[0]
@@ -163,7 +174,7 @@ class Training:
         results = zip(points, self._share(solve, list(points)), strict=True)
         return [(x, error) for x, error in results if error is not None]
 
-    def _compare(self, tests: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    def _compare(self, tests: list[Test]) -> tuple[Array, Array]:
         """Return the indicators and the errors, in units of the tolerance, at solved points."""
         rows = np.zeros((2, len(tests)))
         for column, (x, exact) in enumerate(tests):

@@ -27,8 +27,10 @@ class Equation:
         self.frame = frame = steps.frame
         self.steps, self.prescribed, self.free = steps, prescribed, steps.free
         self.residual = Residual(steps, prescribed)
-        self.options = Options(frame.step.model.solver_parameters, frame.dofs.has_real_field)
-        self.nullspace = Nullspace(frame.dofs, frame.step.model.solver_options)
+        model, dofs = frame.step.model, frame.dofs
+        self.nullspace = Nullspace(dofs, model.solver_options)
+        singular = len(self.nullspace.right) > 0
+        self.options = Options(model.solver_parameters, dofs.has_real_field, singular)
         self._guess = frame.step.guess and Prescribed(frame, [frame.step.guess])
         #: The positions of the parameters that the solution depends on.
         self.indices = frame.indices(

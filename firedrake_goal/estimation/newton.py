@@ -39,20 +39,23 @@ class QuickNewton:
     ) -> None:
         self._steps, self._solver, self._nullspace = steps, solver, nullspace
         self._linear = steps.frame.state[0] not in coefficients([jacobian])
+        self._left = nullspace.right
 
     def __call__(self, level: int, u: Array, reuse: bool) -> bool:
         """Iterate on ``u[level]``, perhaps with the last Jacobian, and tell if that converged."""
         steps, dofs, previous = self._steps, self._steps.frame.dofs, np.inf
-        marching = level > 0
+        marching, remove = level > 0, self._nullspace.remove
         for _ in range(_ITERATIONS):
             steps.load(level, u)
             if not reuse:
                 self._solver.update()
+                self._left = self._nullspace.left(self._solver.product_transposed)
+            # Near the root, round-off alone would put the residual outside the matrix's range.
+            residual = remove(np.where(steps.free[level], steps.vectors[0](), 0), self._left)
             try:
-                update = self._solver.solve(np.where(steps.free[level], steps.vectors[0](), 0))
+                update = remove(self._solver.solve(residual), self._nullspace.right)
             except LinearSolveFailure:
                 return False
-            update = self._nullspace.remove(update, self._nullspace.right)
             u[level] -= update
             size, scale = dofs.norm(update), dofs.norm(u[level])
             if not scale < np.inf:

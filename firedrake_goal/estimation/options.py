@@ -14,7 +14,9 @@ _DIRECT_KEYS = ("mat_type", "ksp_", "pc_type", "pc_factor_", "mat_mumps_", "snes
 class Options:
     """The options for the nonlinear and the linear solves of one model."""
 
-    def __init__(self, solver_parameters: Mapping[str, Any], has_real_field: bool) -> None:
+    def __init__(
+        self, solver_parameters: Mapping[str, Any], has_real_field: bool, singular: bool
+    ) -> None:
         self._given = given = flatten_parameters(dict(solver_parameters))
         #: Whether the user asks for no more than a direct solve, which we may then do our own way.
         self.direct = (
@@ -28,12 +30,13 @@ class Options:
         self.own_newton = not any(key.startswith("snes_") for key in given)
         # Firedrake builds a Schur complement solver for Real fields only if it gets no options.
         self._automatic = has_real_field and not given
+        self._defaults = {"mat_mumps_icntl_24": 1} if singular and self.direct else {}
 
     def nonlinear(self, line_search: bool = False) -> dict[str, Any]:
         """Return the options for a step of the model itself."""
         if self._automatic:
             return {}
-        defaults: dict[str, Any] = {"snes_rtol": 1e-10}
+        defaults: dict[str, Any] = self._defaults | {"snes_rtol": 1e-10}
         if line_search:
             defaults |= {"snes_linesearch_type": "bt", "snes_max_it": 100}
         if self._given.get("snes_type") == "ksponly":

@@ -41,6 +41,13 @@ class DirectStepSolver:
         """Solve with the Jacobian or its transpose."""
         return self._direct.solve(b, transposed)
 
+    def product_transposed(self, vector: Array) -> Array:
+        """Apply the Jacobian's transpose."""
+        source, target = self._matrix.petscmat.createVecs()
+        source.array_w[:] = vector
+        self._matrix.petscmat.multTranspose(source, target)
+        return target.array_r.copy()
+
 
 class ConfiguredStepSolver:
     """Solves through Firedrake, with the user's own options."""

@@ -13,6 +13,7 @@ from .estimation import gradients, taylor
 from .estimation.estimators import NAMES, qoi_error
 from .estimation.expansion import ERRORS, Expansion
 from .estimation.problem import Problem
+from .estimation.singular import warn_of_nullspace
 from .estimation.taping import private_tape
 from .estimation.transfer import Transfer
 from .modelling.declaration import Declaration
@@ -92,7 +93,7 @@ class ModelPair:
         with problem.working() as snapshot:
             anchor = None if about is None else problem.anchor(problem.traced.vector(given | moved))
             expansion = Expansion(problem, theta, errors, anchor)
-            problem.warn_of_nullspace(theta)
+            warn_of_nullspace(problem, theta)
         return Estimate(expansion, snapshot)
 
     def true_error(self, values: Values | None = None) -> Any:
@@ -110,7 +111,7 @@ class ModelPair:
         """
         problem, theta, _ = self._bind(values)
         with problem.working():
-            problem.warn_of_nullspace(theta)
+            warn_of_nullspace(problem, theta)
             return problem.structure.pack(qoi_error(Expansion(problem, theta), "fine"))
 
     def gradient(self, values: Values, *, estimator: str = "linearised") -> dict[str, Any]:
@@ -131,7 +132,7 @@ class ModelPair:
         problem, theta, names = self._bind(values)
         function = _scalar_estimate(problem, estimator)
         with problem.working():
-            problem.warn_of_nullspace(theta)
+            warn_of_nullspace(problem, theta)
             flat = gradients.gradient(function, theta, problem.parameters.indices(names))
         return Structure({name: problem.parameters.shapes[name] for name in names}).pack(flat)
 

@@ -25,8 +25,25 @@ def unsplit(u, v, k, beta=1.0):
     return (k * exp(beta * u) * inner(grad(u), grad(v)) - v) * dx
 
 
-@pytest.mark.parallel([1, 2])
-def test_estimates_gradients_and_full_solves():
+@pytest.fixture(autouse=True)
+def default_garbage_collection():
+    threshold = gc.get_threshold()
+    gc.set_threshold(700, 10, 10)
+    yield
+    gc.set_threshold(*threshold)
+
+
+def test_in_serial():
+    assert_flat_memory()
+
+
+@pytest.mark.alone
+@pytest.mark.parallel(2)
+def test_on_two_ranks():
+    assert_flat_memory()
+
+
+def assert_flat_memory():
     pair = pair_on(line(1000), unsplit)
 
     def calls(count):

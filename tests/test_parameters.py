@@ -47,6 +47,7 @@ X = SpatialCoordinate(V.mesh())[0]
         lambda k: k * Function(V).assign(k),
         lambda k: k * assemble(k * dx),
         lambda k: k * k.dat.data_ro[0],
+        functools.cache(lambda k: Function(V).interpolate(k * X)),
     ],
 )
 def test_a_frozen_parameter_is_refused_by_name(use):
@@ -142,6 +143,7 @@ def test_two_defaults_are_refused_unless_a_value_is_given():
         ({"k": None}, "'k' must be a real number"),
         ({"k": 1j}, "'k' must be a real number"),
         ({"k": 1, "a": [1, 2]}, r"'a' was given shape \(2,\)"),
+        ({"k": [1, 2]}, r"'k' was given shape \(2,\).*as one number"),
         ({"k": 1, "t": 0}, "'t'.*reserved"),
         ([1, 2], "must be a dict"),
     ],
@@ -149,6 +151,12 @@ def test_two_defaults_are_refused_unless_a_value_is_given():
 def test_bad_values(values, message):
     with pytest.raises(fg.ModelError, match=message):
         pair_on(V).estimate(values)
+
+
+@pytest.mark.parametrize("value", [1.0, [1.0, 2.0]])
+def test_an_array_parameter_with_too_few_entries_is_named(value):
+    with pytest.raises(fg.ModelError, match="'k' was given shape.*residual uses it as an array"):
+        pair_on(V, lambda u, v, a, k: reaction(u, v, k[4], a)).estimate({"a": 1, "k": value})
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..errors import ModelError, SolveError
 from ..estimation.fingerprint import fingerprint, probe
+from ..estimation.singular import warn_of_nullspace
 from ..inference.mixture import Mixture
 from ..inference.modes import find_modes
 from ..inference.posterior import Posterior
@@ -69,7 +70,7 @@ class Preparation:
     def _warn_of_nullspace(self) -> None:
         surrogate = self.surrogate
         with surrogate.working(), contextlib.suppress(SolveError):
-            surrogate.problem.warn_of_nullspace(surrogate.typical)
+            warn_of_nullspace(surrogate.problem, surrogate.typical)
 
     def _expand(self) -> None:
         surrogate, anchors = self.surrogate, []

@@ -21,12 +21,17 @@ def series_doubt(survey: Survey, draws: Array, remedy: str) -> str | None:
     surrogate, likelihood = survey.surrogate, survey.likelihood
 
     def left_out(x: Array) -> Array:
-        terms = np.full((2, likelihood.structure.size), np.inf)
+        def in_noise(term: Array) -> Array:
+            return term[likelihood.observed] / likelihood.noise(x)
+
+        terms = np.full((2, len(likelihood.observed)), np.inf)
         with contextlib.suppress(SolveError), surrogate.working(), np.errstate(all="ignore"):
             expansion = surrogate.expansion(x)
-            terms[0] = corrected(expansion) - ESTIMATORS[surrogate.estimator](expansion)
-            terms[1] = expansion.defect()
-        return terms[:, likelihood.observed] / likelihood.noise(x)
+            terms[0] = in_noise(corrected(expansion) - ESTIMATORS[surrogate.estimator](expansion))
+            # If this draw alone settles the verdict, the dearer term is not needed.
+            if np.mean(terms[0] ** 2) <= _CHECKED_DRAWS * RELIABLE_RMS**2:
+                terms[1] = in_noise(expansion.defect())
+        return terms
 
     terms = np.array(survey.team.map(left_out, list(spread_draws(draws, _CHECKED_DRAWS))))
     # The second term may vanish where the third does not, as for a cubic about u₀ = 0.

@@ -59,6 +59,12 @@ class Direct:
             )
         return self._x.array_r.copy()
 
+    def product(self, x: Array, transposed: bool = False) -> Array:
+        """Apply the matrix or its transpose."""
+        self._x.array_w[:] = x
+        (self.matrix.multTranspose if transposed else self.matrix.mult)(self._x, self._r)
+        return self._r.array_r.copy()
+
     def _residual(self, package: str, transposed: bool) -> float:
         """Solve with one package, and return the norm of the residual."""
         if package not in self._solvers:

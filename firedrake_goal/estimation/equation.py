@@ -37,6 +37,7 @@ class Equation:
             steps.form, *prescribed.expressions, *(self._guess.expressions if self._guess else ())
         )
         self._linearised_at: tuple[Any, ...] | None = None
+        self._arbitrary_constants: Array | None = None
 
     @classmethod
     def of(cls, frame: Frame) -> Equation:
@@ -83,6 +84,25 @@ class Equation:
     def linearise(self, theta: Array, u: Array) -> Linearisation:
         """Return B′ at the state `u`, which must not change afterwards."""
         return _Reassembled(self, theta, u)
+
+    def null_vectors(self, theta: Array) -> Array:
+        """Return the user's nullspace or, at the first `theta`, the fields' arbitrary constants."""
+        if len(self.nullspace.right):
+            return self.nullspace.right
+        if self._arbitrary_constants is None:
+            dofs, level = self.frame.dofs, self.frame.levels.count - 1
+            constants = np.zeros((len(dofs.fields), dofs.size))
+            for constant, field in zip(constants, dofs.fields, strict=True):
+                constant[field] = 1
+            constants = constants[~dofs.any(constants @ ~self.free[level])]
+            if len(constants):
+                # At a special state, such as zero, a regular model may have a singular Jacobian.
+                u = np.broadcast_to(1 + 0.01 * dofs.random((), seed=3), self.free.shape)
+                self.linearise(theta, u).select(level)
+                product = self.solver_at(theta, u, level).product
+                constants = self.nullspace.annihilated(constants, product, 1e-14)
+            self._arbitrary_constants = constants
+        return self._arbitrary_constants
 
     def forget(self) -> None:
         """Drop the factorised Jacobian, because something behind the forms has changed."""

@@ -49,7 +49,7 @@ class QuickNewton:
             steps.load(level, u)
             if not reuse:
                 self._solver.update()
-                self._left = self._nullspace.left(self._solver.product_transposed)
+                self._left = self._nullspace.left(lambda x: self._solver.product(x, True))
             # Near the root, round-off alone would put the residual outside the matrix's range.
             residual = remove(np.where(steps.free[level], steps.vectors[0](), 0), self._left)
             try:

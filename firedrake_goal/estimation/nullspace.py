@@ -20,24 +20,33 @@ class Nullspace:
         self._dofs = dofs
         self.right = self._vectors(solver_options.get("nullspace"))
         self._left = self._vectors(solver_options.get("transpose_nullspace"))
+        #: Whether the user gave the null vectors of the transpose.
+        self.has_left = len(self._left) > 0
 
     def left(self, transposed: Callable[[Array], Array]) -> Array:
         """Return the null vectors of the transpose, whose action is `transposed`.
 
         If the user gave none, the right ones serve wherever they pass the test.
         """
-        if len(self._left):
-            return self._left
+        return self._left if self.has_left else self.annihilated(self.right, transposed, 1e-9)
+
+    def annihilated(
+        self, vectors: Array, product: Callable[[Array], Array], tolerance: float
+    ) -> Array:
+        """Return those of some vectors that a matrix, whose action is `product`, takes to zero."""
 
         def passes(vector: Array) -> bool:
-            scale = self._dofs.norm(transposed(vector * self._dofs.random((), seed=0)))
-            return self._dofs.norm(transposed(vector)) <= 1e-9 * scale
+            scale = self._dofs.norm(product(vector * self._dofs.random((), seed=0)))
+            return self._dofs.norm(product(vector)) < tolerance * scale
 
-        return self.right[np.array([passes(vector) for vector in self.right], dtype=bool)]
+        return vectors[np.array([passes(vector) for vector in vectors], dtype=bool)]
 
     def remove(self, values: Array, vectors: Array) -> Array:
         """Return `values` without their components along `vectors`."""
-        return values - self._dofs.sum(values @ vectors.T) @ vectors if len(vectors) else values
+        # If those components dominate, one pass leaves round-off as large as the rest.
+        for _ in range(2 if len(vectors) else 0):
+            values = values - self._dofs.sum(values @ vectors.T) @ vectors
+        return values
 
     def _vectors(self, basis: Any) -> Array:
         dofs = self._dofs

@@ -8,10 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from firedrake.petsc import PETSc
 
-from ..errors import doubt
 from ..modelling.declaration import TracedPair
 from ..modelling.inputs import Inputs, Snapshot
 from ..structure import Array
@@ -112,27 +110,6 @@ class Problem:
     def _taylor(self) -> tuple[TaylorForm, Equation]:
         form = TaylorForm(self.fine.steps)
         return form, Equation(form, self.fine.prescribed)
-
-    def warn_of_nullspace(self, theta: Array) -> None:
-        """Warn if a QoI changes along a nullspace, where the solution is arbitrary."""
-        for equation, qoi in ((self.fine, self.qoi), (self.coarse, self.coarse_qoi)):
-            vectors, dofs = equation.nullspace.right, equation.frame.dofs
-            if not len(vectors):
-                continue
-            u = self.coarse_solution(theta)
-            jacobian = qoi.jacobian(theta, self.transfer.prolong(u) if qoi is self.qoi else u)
-            along = np.tile(vectors, (1, equation.frame.levels.count)).T
-            # Uneven weights keep the levels from cancelling.
-            along = along * np.repeat(np.linspace(1, 2, len(u)) ** np.pi, dofs.size)[:, None]
-            seen, scale = dofs.sum(jacobian @ along), dofs.sum(abs(jacobian) @ abs(along))
-            if (entries := np.flatnonzero((abs(seen) > 1e-6 * scale).any(axis=1))).size:
-                doubt(
-                    f"The QoI entry {self.structure.labels()[entries[0]]!r} changes along the "
-                    f"{equation.frame.step.name} model's nullspace, so its value depends on an "
-                    "arbitrary constant. Use a difference, or subtract the mean.",
-                    dofs.comm.rank,
-                )
-                return
 
 
 class Parameters(Taped):

@@ -41,12 +41,9 @@ class DirectStepSolver:
         """Solve with the Jacobian or its transpose."""
         return self._direct.solve(b, transposed)
 
-    def product_transposed(self, vector: Array) -> Array:
-        """Apply the Jacobian's transpose."""
-        source, target = self._matrix.petscmat.createVecs()
-        source.array_w[:] = vector
-        self._matrix.petscmat.multTranspose(source, target)
-        return target.array_r.copy()
+    def product(self, x: Array, transposed: bool = False) -> Array:
+        """Apply the Jacobian or its transpose."""
+        return self._direct.product(x, transposed)
 
 
 class ConfiguredStepSolver:
@@ -79,14 +76,18 @@ class ConfiguredStepSolver:
         # The user's tolerances may suit inexact Newton steps only, so the answer is refined.
         while size > _TOLERANCE * whole:
             x += self._solve_once(residual / size, transposed) * size
-            write(self._x, x)
-            residual = (b - self._products[transposed]()) * self._free
+            residual = b - self.product(x, transposed)
             previous, size = size, norm(residual)
             if not size < 0.9 * previous:
                 break
         if not size <= _STALLED * whole:
             raise LinearSolveFailure(f"its relative residual stalls at {size / whole:.1g}")
         return x
+
+    def product(self, x: Array, transposed: bool = False) -> Array:
+        """Apply the Jacobian or its transpose."""
+        write(self._x, x)
+        return self._products[transposed]() * self._free
 
     def _solve_once(self, b: Array, transposed: bool) -> Array:
         write(self._b, b)

@@ -33,7 +33,7 @@ def convergence_doubt(x: Array, labels: list[str]) -> str | None:
     least, faults = _LEAST_ESS_PER_CHAIN * min(chains, 4), []
     if rhat.max() > _WORST_RHAT:
         faults.append(
-            f"R-hat of {labels[rhat.argmax()]!r} is {rhat.max():.3g}, above {_WORST_RHAT}"
+            f"R-hat of {labels[rhat.argmax()]!r} is {rhat.max():.4g}, above {_WORST_RHAT}"
         )
     if ess.min() < least:
         faults.append(

@@ -127,6 +127,12 @@ def regions(item: Any) -> set[Any]:
     return {(integral.integral_type(), integral.subdomain_id()) for integral in integrals}
 
 
+def holds_conditions(item: Any) -> bool:
+    """Tell whether a traced result is a ``DirichletBC``, or a list with one."""
+    parts = item if isinstance(item, list | tuple) else [item]
+    return any(isinstance(part, fd.DirichletBC) for part in parts)
+
+
 def boundary_value(bc: Any) -> Any:
     """Return the expression that a ``DirichletBC`` imposes, before interpolation."""
     # Firedrake has no public name for it: `function_arg` is the interpolant.

@@ -17,6 +17,14 @@ class Symbol(fd.Function):
     """A scalar in the Real space that notices when Python asks for its value."""
 
     was_read = False
+    #: Whether Firedrake took the value, as it does to interpolate, assign or assemble.
+    was_evaluated = False
+
+    @property
+    def dat(self) -> Any:
+        """The PyOP2 object that holds the value."""
+        self.was_evaluated = True
+        return self.topological.dat
 
     def set(self, value: float) -> None:
         """Give the symbol a value."""

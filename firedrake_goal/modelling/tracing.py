@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import inspect
+import itertools
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -10,11 +12,12 @@ import numpy as np
 
 from ..errors import ModelError
 from ..structure import Array
-from .expressions import as_tensor, contents, regions
+from .expressions import as_tensor, contents, holds_conditions, regions
 from .symbols import Symbol, Symbols
 
 RESERVED = ("u_t", "u_old", "t", "dt")
 _PROBES = (0.37, 0.81)
+_SHAPES = ((), (2,), (3,), (2, 2), (3, 3), (200,))
 
 
 class UserFunction:
@@ -155,6 +158,7 @@ class Trace:
             except _Frozen as frozen:
                 culprits, cause = list(frozen.args), None
             except Exception as error:
+                self._require_fitting_shapes(error)
                 culprits, cause = self._needing_numbers(), error
                 if not culprits:
                     raise
@@ -175,14 +179,20 @@ class Trace:
         except _Frozen as error:
             raise self._frozen(error.args) from None
 
-    def _call(self, plain: Collection[str]) -> Any:
+    def _call(self, plain: Collection[str], /, **replaced: Any) -> Any:
         arguments = {k: v for k, v in self._symbolic.items() if k not in plain}
         arguments.update({k: v for k, v in self._numbers.items() if k in plain})
         for symbols in self._entries.values():
             for symbol in symbols:
-                symbol.was_read = False
-        result = self._user.function(*self._leading, **arguments)
-        if read := [k for k, entries in self._entries.items() if any(s.was_read for s in entries)]:
+                symbol.was_read = symbol.was_evaluated = False
+        result = self._user.function(*self._leading, **arguments | replaced)
+        # A DirichletBC evaluates its expression, but keeps it too.
+        exempt = holds_conditions(result)
+        if read := [
+            name
+            for name, entries in self._entries.items()
+            if any(s.was_read or (s.was_evaluated and not exempt) for s in entries)
+        ]:
             raise _Frozen(*read)
         return result
 
@@ -228,6 +238,22 @@ class Trace:
                 continue
             if not labelled <= regions(self.result):
                 raise _Frozen(name)
+
+    def _require_fitting_shapes(self, error: Exception) -> None:
+        """Blame a call's `error` on a parameter's shape if another shape mends it."""
+        without_default = [k for k, default in self._user.parameters.items() if default is None]
+        for name, shape in itertools.product(without_default, _SHAPES):
+            other = as_tensor(self._entries[name][:1] * math.prod(shape), shape)
+            try:
+                self._call(self.plain, **{name: other})
+            except Exception:
+                continue
+            given = self._symbolic[name].ufl_shape
+            wanted = "one number" if not shape else f"an array{' of another shape' if given else ''}"
+            raise ModelError(
+                f"{name!r} was given shape {given}, but {self._user.role.replace('The', 'the', 1)} "
+                f"uses it as {wanted}. A parameter takes the shape of its value or its prior."
+            ) from error
 
     def _needing_numbers(self) -> list[str]:
         """Return the fewest names that must be numbers for a call to work, if any make it work."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from ..estimation.problem import Anchor, Problem
 from ..structure import Array
 from .pieces import MatrixPiece, Pieces
 from .splitting import DoesNotSplit
+
+# An iterative solve starts from the polynomial through this many earlier steps.
+_EXTRAPOLATED = 5
 
 
 class AffineSystem:
@@ -96,7 +100,7 @@ class SplitLinearisation(Linearisation):
         self._values: dict[int, Array] = {}
         # One factorisation serves all steps of a constant matrix.
         self._iterate = bool(self._changing[0]) and not len(self.nullspace.right)
-        self._guess: Array | float = 0.0
+        self._differences: list[Array] = []
 
     def _sum(self, pieces: list[MatrixPiece], level: int, start: Array) -> Array:
         for piece in pieces:
@@ -134,8 +138,10 @@ class SplitLinearisation(Linearisation):
             pattern.direct.refresh()
             pattern.owner = values
         if self._iterate:
-            if (solution := pattern.iterate(b, self._guess, transposed)) is not None:
-                self._guess = solution
+            # The backward differences of the latest solutions add up to their extrapolation.
+            if (solution := pattern.iterate(b, sum(self._differences), transposed)) is not None:
+                older = self._differences[: _EXTRAPOLATED - 1]
+                self._differences = list(accumulate(older, np.subtract, initial=solution))
                 return solution
             self._iterate = False
         return pattern.direct.solve(b, transposed)

@@ -1,0 +1,60 @@
+"""Warn where a model with a nullspace gives a number that means nothing."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import doubt
+from ..structure import Array
+from .equation import Equation
+from .problem import Problem
+
+_SEEN = 1e-6
+# Quadrature and interpolation leave a load slightly out of balance, most of all on a coarse mesh.
+_IMBALANCE = 0.05
+
+
+def warn_of_nullspace(problem: Problem, theta: Array) -> None:
+    """Warn if a model's solution is arbitrary where the QoI looks, or does not exist."""
+    for equation, qoi in ((problem.fine, problem.qoi), (problem.coarse, problem.coarse_qoi)):
+        if message := _arbitrary(problem, equation, qoi, theta) or _unbalanced(equation, theta):
+            return doubt(message, problem.dofs.comm.rank)
+
+
+def _arbitrary(problem: Problem, equation: Equation, qoi: Any, theta: Array) -> str | None:
+    """Say so if a QoI changes along a nullspace."""
+    vectors, dofs = equation.null_vectors(theta), equation.frame.dofs
+    if not len(vectors):
+        return None
+    u = problem.coarse_solution(theta)
+    jacobian = qoi.jacobian(theta, problem.transfer.prolong(u) if qoi is problem.qoi else u)
+    # Uneven weights keep the levels from cancelling.
+    along = np.kron(np.linspace(1, 2, len(u)) ** np.pi, vectors).T
+    seen, scale = dofs.sum(jacobian @ along), dofs.sum(abs(jacobian) @ abs(along))
+    if not (entries := np.flatnonzero((abs(seen) > _SEEN * scale).any(axis=1))).size:
+        return None
+    undeclared = "" if len(equation.nullspace.right) else "undeclared "
+    return (
+        f"The QoI entry {problem.structure.labels()[entries[0]]!r} changes along the "
+        f"{equation.frame.step.name} model's {undeclared}nullspace, so its value depends on an "
+        "arbitrary constant. Use a difference, or subtract the mean."
+    )
+
+
+def _unbalanced(equation: Equation, theta: Array) -> str | None:
+    """Say so if the solves drop much of the load, which only `transpose_nullspace` asks for."""
+    frame, dofs = equation.frame, equation.frame.dofs
+    if not len(equation.nullspace.right) or equation.nullspace.has_left:
+        return None
+    data = equation.prescribed.values(theta)
+    left, load = equation.linearise(theta, data).left_nullspace, equation.steps.apply(theta, data)
+    net, gross = dofs.sum(load @ left.T), dofs.sum(abs(load) @ abs(left.T))
+    if not abs(net).sum() > _IMBALANCE * gross.sum() + 1e-10 * dofs.norm(load):
+        return None
+    return (
+        f"The {frame.step.name} model has no solution, because its sources and boundary fluxes do "
+        f"not balance along its nullspace. The excess, {abs(net).sum() / gross.sum():.0%} of "
+        "them, is dropped. Balance them, or pass `transpose_nullspace` to accept that."
+    )

@@ -4,7 +4,18 @@ from functools import cache
 
 import numpy as np
 import pytest
-from firedrake import Constant, DirichletBC, SpatialCoordinate, cos, dx, exp, grad, inner, sin
+from firedrake import (
+    Constant,
+    DirichletBC,
+    Function,
+    SpatialCoordinate,
+    cos,
+    dx,
+    exp,
+    grad,
+    inner,
+    sin,
+)
 from helpers import ESTIMATORS, assert_gradient, line, mean
 from hypothesis import given
 from hypothesis import strategies as st
@@ -109,18 +120,64 @@ def test_a_qoi_takes_the_time_of_its_level():
     assert pair.estimate().coarse == pytest.approx([0.25, 1])
 
 
-@pytest.mark.parametrize("wrap", [float, Constant])
-def test_boundary_data_from_a_table(wrap):
-    V = line(4)
+def table(t):
+    return np.interp(t, [0, 0.2, 0.4], [0, 1, 0.5])
+
+
+@pytest.mark.parametrize("kind", ["float", "constant", "refilled", "function", "dict"])
+def test_boundary_data_from_a_table(kind):
+    V, scale, shared = line(4), Constant(1), Constant(0)
+    field, readings = Function(V), {t: table(t) for t in fg.TimeGrid(0.4, step=0.1).times}
+    lookup = {
+        "float": lambda t: float(table(t)),
+        "constant": lambda t: Constant(table(t)),
+        "refilled": lambda t: shared.assign(table(t)),
+        "function": lambda t: field.assign(table(t)),
+        "dict": lambda t: readings.get(t, 7.0),
+    }[kind]
 
     def bcs(t, a):
-        return DirichletBC(V, a * wrap(np.interp(t, [0, 0.2, 0.4], [0, 1, 0.5])), 1)
+        return DirichletBC(V, scale * a * lookup(t), 1)
 
     coarse, fine = fg.Model(heat, V, initial=0), fg.Model(heat, V, bcs=bcs, initial=0)
     grid = fg.TimeGrid(0.4, step=0.1, theta=0.5)
     pair = fg.ModelPair(coarse, fine, fg.AtTime(grid.times, fg.PointValue(0.0)), time=grid)
     assert pair.true_error({"a": 2}) == pytest.approx([0, 1, 2, 1.5, 1])
+    scale.assign(3)
+    assert pair.true_error({"a": 2}) == pytest.approx([0, 3, 6, 4.5, 3])
     assert_gradient(fg.ModelPair(coarse, fine, mean, time=grid), {"a": 1.3})
+
+
+def test_a_refilled_constant_in_the_initial_condition_or_the_residual():
+    V, shared, grid = line(4), Constant(0), fg.TimeGrid(0.4, step=0.1, start=0.1)
+
+    def bcs(t):
+        return DirichletBC(V, shared.assign(table(t) + t), 1)
+
+    coarse = fg.Model(heat, V, initial=lambda t: shared.assign(table(t) + t))
+    pair = fg.ModelPair(coarse, fg.Model(heat, V, bcs=bcs, initial=0), mean, time=grid)
+    assert pair.estimate().coarse == pytest.approx(0.6)
+    fine = fg.Model(lambda u, v, u_t: heat(u, v, u_t) - shared * v * dx, V, bcs=bcs, initial=0)
+    with pytest.raises(fg.ModelError, match="refills a Function or Constant"):
+        fg.ModelPair(coarse, fine, mean, time=grid).estimate()
+
+
+def test_a_difference_quotient_written_by_hand_warns_unless_theta_is_one():
+    model = fg.Model(lambda u, v, u_old, dt: ((u - u_old) / dt - 1) * v * dx, line(1), initial=0)
+    pair = fg.ModelPair(model, model, mean, time=fg.TimeGrid(1, step=0.5))
+    assert pair.estimate().coarse == pytest.approx(1)
+    with pytest.warns(fg.ReliabilityWarning, match="takes `u_old` but not `u_t`"):
+        fg.ModelPair(model, model, mean, time=fg.TimeGrid(1, step=0.5, theta=0.5))
+
+
+def test_figures_name_their_time_and_their_entry():
+    fine = fg.Model(lambda u, v, u_t: (u_t - 3) * v * dx, clock().space, initial=0)
+    qoi = fg.AtTime([0.5, 1], fg.PointValue([0.2, 0.7]))
+    estimate = fg.ModelPair(clock(), fine, qoi, time=fg.TimeGrid(1, step=0.25)).estimate()
+    assert fg.plot_fields(estimate, step=1).get_suptitle() == "t = 0.25"
+    ax = fg.plot_indicators(estimate).axes[2]
+    assert "qoi[1, 0]" in ax.get_title()
+    assert sum(bar.get_width() * bar.get_height() for bar in ax.patches) == pytest.approx(2)
 
 
 def test_a_step_that_diverges_says_when():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +10,14 @@ import firedrake as fd
 import ufl
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
-from ..errors import ModelError
+from ..errors import ModelError, doubt
 from ..structure import Array
-from .expressions import as_expression, boundary_value, expand, nodes
+from .expressions import as_expression, boundary_value, coefficients, expand
 from .model import Model, dirichlet_conditions, is_user_function
 from .outputs import Observations, Outputs, require_mesh
 from .quadrature import fix_degrees
 from .symbols import Symbols
+from .tables import tabulate
 from .timegrid import Levels
 from .tracing import RESERVED, Trace, UserFunction
 
@@ -47,6 +48,13 @@ class Statement:
             raise ModelError(
                 f"The pair has a time grid, but the {name} model has no initial condition. "
                 "Pass `initial=` to it."
+            )
+        if levels.theta != 1 and "u_old" in residual.reserved and "u_t" not in residual.reserved:
+            doubt(
+                f"{role} residual takes `u_old` but not `u_t`, and theta={levels.theta:g}. Its "
+                "first argument is then θ uₙ + (1 − θ) uₙ₋₁, so `(u - u_old) / dt` is only θ times "
+                "the time derivative. Write `u_t` instead.",
+                model.space.comm.rank,
             )
 
 
@@ -141,46 +149,60 @@ class StepModel:
         return self._trace(self._functions[part], [], reserved, numeric_time=True)
 
     def _initial(self) -> Any:
-        value = self.model.initial
-        if "initial" in self._functions:
-            trace = self._in_time("initial")
-            value = (
-                trace.at_time(float(self.levels.time[0])) if "t" in trace.plain else trace.result
-            )
-        what = f"The {self.name} model's `initial`"
-        return expand(as_expression(value, self.space.value_shape, what))
+        def expression(value: Any) -> Any:
+            what = f"The {self.name} model's `initial`"
+            return expand(as_expression(value, self.space.value_shape, what))
+
+        if "initial" not in self._functions:
+            return expression(self.model.initial)
+        trace = self._in_time("initial")
+        if "t" not in trace.plain:
+            return expression(trace.result)
+        # The call at the end shows whether it refills a Function.
+        rows = self._table(lambda t: [expression(trace.at_time(t))], self.levels.time[[-1, 0]])
+        return rows[1][0]
 
     def _dirichlet(self) -> list[Condition]:
         bcs = self.model.bcs
         if "bcs" in self._functions:
             trace = self._in_time("bcs")
-            if "t" in trace.plain:
-                return self._tabulated(trace)
             bcs = dirichlet_conditions(trace.result, self.space)
+            # A lookup such as `table.get(t, 0)` drops a symbol without a trace.
+            symbolic = self.symbols.time in coefficients(map(boundary_value, bcs))
+            if "t" in self._functions["bcs"].reserved and not symbolic:
+                return self._tabulated(trace, bcs)
         return [Condition(bc, self.levels.solved, expand(boundary_value(bc))) for bc in bcs]
 
-    def _tabulated(self, trace: Trace) -> list[Condition]:
+    def _tabulated(self, trace: Trace, first: tuple[Any, ...]) -> list[Condition]:
         """Call `bcs` at each step, because it needs the time as a number."""
-        first = dirichlet_conditions(trace.result, self.space)
-        conditions = []
-        for level in self.levels.solved:
-            bcs = dirichlet_conditions(trace.at_time(float(self.levels.time[level])), self.space)
+
+        def values_at(time: float) -> list[Any]:
+            bcs = dirichlet_conditions(trace.at_time(time), self.space)
             if list(map(_place, bcs)) != list(map(_place, first)):
                 raise ModelError(
                     f"The {self.name} model's `bcs` must constrain the same boundaries at all "
                     "times. Impose a condition that is switched on and off in the residual."
                 )
-            for same, bc in zip(first, bcs, strict=True):
-                value = _without_literals(expand(boundary_value(bc)))
-                conditions.append(Condition(same, range(level, level + 1), value))
-        return conditions
+            return [expand(boundary_value(bc)) for bc in bcs]
+
+        levels = self.levels.solved
+        rows = self._table(values_at, self.levels.time[levels.start :])
+        return [
+            Condition(bc, range(level, level + 1), value)
+            for level, row in zip(levels, rows, strict=True)
+            for bc, value in zip(first, row, strict=True)
+        ]
+
+    def _table(self, expressions_at: Callable[[float], list[Any]], times: Array) -> list[list[Any]]:
+        rows, refilled = tabulate(expressions_at, times, self.mesh.comm)
+        if set(refilled) & set(coefficients([self.form])):
+            raise ModelError(
+                f"The {self.name} model's `bcs` or `initial` refills a Function or Constant that "
+                "its residual holds too, where it would not follow the time. In the residual, "
+                "write it as an expression of `t`."
+            )
+        return rows
 
 
 def _place(bc: Any) -> tuple[Any, ...]:
     return bc.function_space(), bc._indices, bc.sub_domain
-
-
-def _without_literals(expression: Any) -> Any:
-    """Move numbers into ``Constant``s, so that all steps share one compiled kernel."""
-    literals = [n for n in nodes(expression) if isinstance(n, ufl.classes.FloatValue)]
-    return ufl.replace(expression, {n: fd.Constant(n.value()) for n in literals})

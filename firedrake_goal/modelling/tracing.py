@@ -175,7 +175,7 @@ class Trace:
         """Call the function again with a number for `t`."""
         self._numbers["t"] = time
         try:
-            return self._call(self.plain)
+            return self._call({*self.plain, "t"})
         except _Frozen as error:
             raise self._frozen(error.args) from None
 
@@ -225,8 +225,9 @@ class Trace:
             )
         raise ModelError(
             f"{self._user.role} holds numbers that change from call to call, so a value of the "
-            "solution is frozen in it. Use `split(u)` and not `u.subfunctions`, do not "
-            "assemble, project or interpolate `u`, and draw random fields outside it."
+            "solution is frozen in it. Use `split(u)` and not `u.subfunctions`, and PointValue and "
+            "not `u.at`. Do not assemble, project or interpolate `u`, and draw random fields "
+            "outside it."
         )
 
     def _require_no_labels(self) -> None:
@@ -249,7 +250,9 @@ class Trace:
             except Exception:
                 continue
             given = self._symbolic[name].ufl_shape
-            wanted = "one number" if not shape else f"an array{' of another shape' if given else ''}"
+            wanted = (
+                "one number" if not shape else f"an array{' of another shape' if given else ''}"
+            )
             raise ModelError(
                 f"{name!r} was given shape {given}, but {self._user.role.replace('The', 'the', 1)} "
                 f"uses it as {wanted}. A parameter takes the shape of its value or its prior."

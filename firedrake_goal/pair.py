@@ -204,6 +204,7 @@ def _scalar_estimate(problem: Problem, estimator: str) -> Callable[[Any], Any]:
     require_choice("estimator", estimator, NAMES)
     if problem.structure.size != 1:
         raise ModelError(
-            f"A gradient needs a scalar QoI, but this one has {problem.structure.size} entries."
+            f"A gradient needs a scalar QoI, but this one has {problem.structure.size} entries. "
+            "Build a pair on one of them, or use `Calibration.log_density_gradient`."
         )
     return lambda theta: qoi_error(Expansion(problem, theta), estimator)

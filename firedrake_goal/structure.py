@@ -77,7 +77,12 @@ class Structure:
 
 def labelled(name: str, shape: Shape) -> dict[str, Shape]:
     """Return the index of each entry of an array, under a label such as ``k[2]``."""
-    return {name + (str(list(index)) if index else ""): index for index in np.ndindex(shape)}
+    return {label_of(name, index): index for index in np.ndindex(shape)}
+
+
+def label_of(name: str, index: Shape) -> str:
+    """Return the label of one entry of an array."""
+    return name + (str(list(index)) if index else "")
 
 
 def _brief(value: Array) -> str:

@@ -98,6 +98,8 @@ def test_dict_data_with_an_unknown_noise_and_a_prediction():
     )
     assert list(idata.observed_data.data_vars) == ["T", "centre"]
     assert arviz.loo(idata).n_data_points == 6
+    legend = [text.get_text() for text in fg.plot_chain(idata).legends[0].get_texts()]
+    assert legend[4:] == ["T[4]", "centre", "unseen"]
     assert set(calibration.qoi_error(calibration.find_map())) == {"T", "centre", "unseen"}
 
 
@@ -287,6 +289,7 @@ def test_a_biased_posterior_warns_fails_verification_and_is_mended():
 
     exact = biased.sample(700, tune=300, delayed_acceptance=True, seed=0, progress=False)
     assert_posterior(flat(exact), *truth)
+    assert "did not bias them" in str(biased.verify(exact, 2))
     assert biased.log_evidence(exact)[0] == pytest.approx(mended.log_evidence(idata)[0], abs=0.06)
     with pytest.raises(fg.ModelError, match="not from this calibration"):
         biased.log_evidence(idata)
@@ -302,6 +305,34 @@ def test_a_cubic_about_zero_warns_although_its_second_derivative_vanishes():
         fg.Calibration(pair, {"f": stats.norm(5)}, noise=0.01, data=0.4).sample(
             400, seed=0, progress=False
         )
+
+
+def test_small_errors_in_many_readings_add_up_to_a_warning():
+    pair = pair_on(line(16), qoi=fg.PointValue(np.linspace(0.1, 0.9, 400)))
+    values, prior = {"a": 12}, stats.lognorm(0.3)
+    data = pair.estimate({"k": 1}).coarse + pair.true_error({"k": 1} | values)
+    options = {"noise": 0.001, "data": data, "values": values}
+    calibration = fg.Calibration(pair, {"k": prior}, **options)
+    with pytest.warns(fg.ReliabilityWarning, match='400 readings.*about="auto"'):
+        biased = calibration.sample(500, seed=0, progress=False)
+    with pytest.warns(fg.ReliabilityWarning, match="400 readings add up"):
+        report = calibration.verify(biased, 6)
+    assert (
+        report.rms < 0.3 and "probably biased" in str(report) and "is reliable" not in str(report)
+    )
+
+    mended = fg.Calibration(pair, {"k": prior}, about="auto", **options)
+    idata = mended.sample(500, seed=0, progress=False)
+    assert mended.verify(idata, 6).shift < 0.05
+    moved = abs(flat(biased).mean() - flat(idata).mean()) / flat(idata).std()
+    assert moved > 1 and report.shift == pytest.approx(moved, rel=0.15)
+
+
+def test_the_verdict_says_when_the_model_does_not_fit():
+    for data, misses in ((DESIGN @ [1, 2], False), (READINGS[::-1] * [1, 1, 2, 1, 1], True)):
+        calibration = fg.Calibration(source_pair(), SOURCE_PRIOR, noise=0.01, data=data)
+        report = calibration.verify(quick_sample(calibration), 2)
+        assert report.reliable and ("misses the readings" in str(report)) == misses
 
 
 def test_a_short_run_warns_and_shows_progress(capsys):
@@ -361,6 +392,7 @@ def test_any_other_exception_is_raised(monkeypatch):
         ({"noise": -1.0}, "must be positive"),
         ({"noise": np.inf}, "positive and finite"),
         ({"noise": [1, 2]}, r"shape \(2,\).*\(5,\)"),
+        ({"noise": {"T": list("abcde")}}, "one name, not a list"),
         ({"noise": "sigma"}, "'sigma', which has no prior"),
         ({"noise": "s", "priors": SOURCE_PRIOR | {"s": stats.norm()}}, "allows negative"),
         ({"noise": {"T": 1}}, "no level for the QoI 'centre'"),

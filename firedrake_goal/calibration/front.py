@@ -86,11 +86,12 @@ class Calibration:
             raise ModelError(f"`memory` must be a number of bytes, not {memory!r}.")
         require_choice("estimator", estimator, NAMES)
         self._declaration = declaration = pair._declaration
+        used = [*declaration.defaults, *noise_names(noise)]
         for name in priors:
-            if name not in declaration.defaults and name not in noise_names(noise):
+            if name not in used:
                 raise ModelError(
                     f"`priors` names {name!r}, which no model, QoI or noise uses. "
-                    + choices(name, [*declaration.defaults, *noise_names(noise)])
+                    + choices(name, used)
                 )
         fixed = declaration.checked(values)
         if both := [name for name in priors if name in fixed]:
@@ -339,9 +340,7 @@ class Calibration:
         tree = sampling(progress)
         if not delayed_acceptance and self._estimator != "fine":
             remedy = reliability.remedy_for(self._about)
-            if message := reliability.series_doubt(
-                self._survey, posterior_draws(tree, self._priors), remedy
-            ):
+            if message := reliability.series_doubt(self._survey, tree, remedy):
                 doubt(message, self._team.rank)
         return tree
 
@@ -359,11 +358,16 @@ class Calibration:
         -------
         Verification
             A report with ``bias``, ``rms`` and ``reliable``, which prints a verdict and plots.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If ``rms`` is small, but the errors of many readings add up to a biased posterior.
         """
         require_count("solves", solves, 1)
-        draws = posterior_draws(idata, self._priors)
+        posterior_draws(idata, self._priors)  # A wrong tree is refused before the set-up.
         self._ready()
-        return reliability.verify(self._survey, draws, solves, reliability.remedy_for(self._about))
+        return reliability.verify(self._survey, idata, solves, reliability.remedy_for(self._about))
 
     def log_evidence(
         self, idata: xr.DataTree, evaluations: int | None = None

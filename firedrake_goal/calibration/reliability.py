@@ -5,18 +5,28 @@ from __future__ import annotations
 import contextlib
 
 import numpy as np
+import xarray as xr
 
-from ..errors import ModelError, SolveError
+from ..errors import ModelError, SolveError, doubt
 from ..estimation.estimators import ESTIMATORS, corrected
-from ..inference.results import spread_draws
-from ..inference.verification import EXACT_REMEDY, RELIABLE_RMS, REMEDY, Verification
+from ..inference.results import posterior_draws, residuals, spread_draws
+from ..inference.verification import (
+    EXACT_REMEDY,
+    LARGEST_SHIFT,
+    RELIABLE_RMS,
+    REMEDY,
+    Verification,
+    posterior_shift,
+    unexplained_misfit,
+)
 from ..structure import Array
 from .survey import Survey
 
 _CHECKED_DRAWS = 8
+_HARMLESS = "These draws come from delayed acceptance, so that slowed them but did not bias them."
 
 
-def series_doubt(survey: Survey, draws: Array, remedy: str) -> str | None:
+def series_doubt(survey: Survey, tree: xr.DataTree, remedy: str) -> str | None:
     """Say so if the terms that the estimator leaves out are large. It takes no fine solve."""
     surrogate, likelihood = survey.surrogate, survey.likelihood
 
@@ -33,17 +43,31 @@ def series_doubt(survey: Survey, draws: Array, remedy: str) -> str | None:
                 terms[1] = in_noise(expansion.defect())
         return terms
 
-    terms = np.array(survey.team.map(left_out, list(spread_draws(draws, _CHECKED_DRAWS))))
+    draws = spread_draws(posterior_draws(tree, survey.priors), _CHECKED_DRAWS)
     # The second term may vanish where the third does not, as for a cubic about u₀ = 0.
-    with np.errstate(over="ignore"):
-        large = [rms for rms in np.sqrt(np.mean(terms**2, axis=(0, 2))) if not rms <= RELIABLE_RMS]
-    if not large:
+    terms = np.array(survey.team.map(left_out, list(draws)))
+    if not (size := _excess(terms, residuals(tree, survey.priors, likelihood))):
         return None
-    size = f"{large[0]:.3g} noise deviations (RMS)" if np.isfinite(large[0]) else "not even finite"
     return (
         f"The posterior is probably biased: at {len(terms)} of its draws, the next term of the "
-        f"series behind the estimator is {size}. {remedy} `verify` measures the bias."
+        f"series behind the estimator {size}. {remedy} `verify` measures the bias."
     )
+
+
+def _excess(terms: Array, misfits: Array | None) -> str | None:
+    """Describe terms with the axes draw, order and reading, if they are too large."""
+    with np.errstate(over="ignore"):
+        for rms in np.sqrt(np.mean(terms**2, axis=(0, 2))):
+            if not np.isfinite(rms):
+                return "is not even finite"
+            if rms > RELIABLE_RMS:
+                return f"is {rms:.3g} noise deviations (RMS)"
+    if (shift := posterior_shift(terms.sum(axis=1), misfits)) > LARGEST_SHIFT:
+        return (
+            f"is small in each of the {terms.shape[-1]} readings, but together they move the "
+            f"posterior by about {shift:.2g} of its own deviations"
+        )
+    return None
 
 
 def remedy_for(about: object) -> str:
@@ -51,7 +75,7 @@ def remedy_for(about: object) -> str:
     return EXACT_REMEDY if isinstance(about, str) else REMEDY
 
 
-def verify(survey: Survey, draws: Array, solves: int, remedy: str) -> Verification:
+def verify(survey: Survey, tree: xr.DataTree, solves: int, remedy: str) -> Verification:
     """Compare the estimate with the fine model at up to `solves` draws."""
     surrogate, likelihood = survey.surrogate, survey.likelihood
 
@@ -62,11 +86,22 @@ def verify(survey: Survey, draws: Array, solves: int, remedy: str) -> Verificati
             return str(failure)
         return difference[likelihood.observed] / likelihood.noise(x)
 
-    results = survey.team.map(compare, list(spread_draws(draws, solves)))
+    draws = spread_draws(posterior_draws(tree, survey.priors), solves)
+    results = survey.team.map(compare, list(draws))
     rows = [result for result in results if not isinstance(result, str)]
     if not rows:
         raise ModelError(f"The fine model could not be solved at any posterior draw. {results[0]}")
-    labels = likelihood.structure.labels()
-    return Verification(
-        np.array(rows), [labels[i] for i in likelihood.observed], len(results) - len(rows), remedy
+    labels, errors = likelihood.structure.labels(), np.array(rows)
+    misfits = residuals(tree, survey.priors, likelihood)
+    exact = tree.attrs.get("delayed_acceptance")
+    report = Verification(
+        errors,
+        [labels[i] for i in likelihood.observed],
+        len(results) - len(rows),
+        0.0 if exact else posterior_shift(errors, misfits),
+        unexplained_misfit(misfits) if likelihood.has_data else None,
+        _HARMLESS if exact else remedy,
     )
+    if message := report._doubt():
+        doubt(message, survey.team.rank)
+    return report

@@ -17,6 +17,8 @@ from ..reduction.training import Training
 from ..structure import Array
 
 _NOISE_SHARE = 0.01
+# Errors add up over the readings, so that share shrinks beyond this many.
+_MANY_READINGS = 100
 _PREDICTION_SHARE = 1e-4
 # A rough basis may be off by this many tolerances at the modes.
 _ROUGH = 20
@@ -56,7 +58,8 @@ class Survey:
         likelihood, structure = self.likelihood, self.likelihood.structure
         tolerance = np.full(structure.size, np.nan)
         noise = np.broadcast_to(likelihood.noise(points), (len(points), len(likelihood.observed)))
-        tolerance[likelihood.observed] = _NOISE_SHARE * noise.min(axis=0)
+        share = _NOISE_SHARE * min(1, np.sqrt(_MANY_READINGS / len(likelihood.observed)))
+        tolerance[likelihood.observed] = share * noise.min(axis=0)
         try:
             size = (
                 abs(np.add(*self.surrogate.full(points[0]))) if likelihood.predicted else tolerance

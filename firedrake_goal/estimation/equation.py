@@ -78,8 +78,15 @@ class Equation:
                 if (cause := self._newton(level, u, data[level], careful)) is None:
                     break
             else:
-                raise self.frame.failure(theta, "solve", str(cause), level)
+                raise self.frame.failure(theta, "solve", f"{cause}{self._hint(cause)}", level)
         return u
+
+    def _hint(self, cause: str | None) -> str:
+        if cause and ("NAN" in cause or "not finite" in cause):
+            return ". Look for `sqrt`, `ln`, a power or a division at zero, or pass `initial`"
+        if self.frame.levels.steady and not self.prescribed.bcs and not len(self.nullspace.right):
+            return ". It has no `bcs` and no `nullspace`, so it may be singular"
+        return ""
 
     def linearise(self, theta: Array, u: Array) -> Linearisation:
         """Return B′ at the state `u`, which must not change afterwards."""

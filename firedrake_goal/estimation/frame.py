@@ -110,10 +110,9 @@ class Frame:
     def failure(self, theta: Array, what: str, cause: str, level: int | None = None) -> SolveError:
         """Return the error for a failed solve, which says where it happened."""
         where = "" if level is None else self.levels.where(level)
-        return SolveError(
-            f"The {self.step.name} model's {what} diverged{where} at "
-            f"{self.parameters.describe(theta)}: {cause}."
-        )
+        if self.parameters.size:
+            where += f" at {self.parameters.describe(theta)}"
+        return SolveError(f"The {self.step.name} model's {what} diverged{where}: {cause}.")
 
 
 def derivative(item: Any, coefficient: Any, direction: Any) -> Any:

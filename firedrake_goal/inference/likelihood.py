@@ -17,6 +17,11 @@ from .priors import Priors
 def noise_names(noise: Any) -> set[str]:
     """Return the names of the priors that `noise` refers to."""
     levels = noise.values() if isinstance(noise, Mapping) else [noise]
+    if any(isinstance(v, list | tuple) and any(isinstance(n, str) for n in v) for v in levels):
+        raise ModelError(
+            "`noise` takes one name, not a list of them. For an unknown level at each sensor, give "
+            "that name an array prior, such as `halfnorm(scale=np.full(3, 0.1))`."
+        )
     return {level for level in levels if isinstance(level, str)}
 
 

@@ -124,6 +124,19 @@ def kept_draws(tree: xr.DataTree, priors: Priors, qoi: Structure) -> dict[str, A
     }
 
 
+def residuals(tree: xr.DataTree, priors: Priors, likelihood: Likelihood) -> Array | None:
+    """Return the readings minus the model in units of the noise, with a row for each draw.
+
+    There are none if the tree has lost its sample statistics, or has those of another QoI.
+    """
+    try:
+        kept = kept_draws(tree, priors, likelihood.structure)
+    except (KeyError, ValueError):
+        return None
+    scaled = likelihood.misfit(kept["error"], kept["coarse"]) / likelihood.noise(kept["x"])
+    return scaled.reshape(-1, len(likelihood.observed))
+
+
 def spread_draws(x: Array, count: int) -> Array:
     """Return up to `count` distinct draws, evenly spaced along all the chains."""
     flat = x.reshape(-1, x.shape[-1])

@@ -6,17 +6,41 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from ..structure import Array
 
 #: The largest root mean square error, in units of the noise, that leaves a posterior sound.
 RELIABLE_RMS = 0.3
+#: The largest `posterior_shift` that passes without a warning.
+LARGEST_SHIFT = 0.5
+# The chance below which the noise is not taken to explain the misfit.
+_UNLIKELY = 1e-6
 
 REMEDY = (
     'Pass `about="auto"` to Calibration to expand about fine solutions in the posterior, or '
     "`delayed_acceptance=True` to `sample` for the fine model's own posterior."
 )
 EXACT_REMEDY = "Pass `delayed_acceptance=True` to `sample` for the fine model's own posterior."
+
+
+def posterior_shift(errors: Array, residuals: Array | None) -> float:
+    """Return by how many of its own deviations some errors of the model move the posterior.
+
+    Both arguments are in units of the noise, with a column for each reading. To first order, the
+    mean error tilts the log likelihood by its product with the residuals. The deviation of that
+    tilt over the draws is the largest shift of any function of the parameters. It grows with the
+    root of the number of readings, which the RMS does not.
+    """
+    return 0.0 if residuals is None else float(np.std(residuals @ errors.mean(axis=0)))
+
+
+def unexplained_misfit(residuals: Array | None) -> float | None:
+    """Return the RMS residual of the best draw, if it is too large to be noise."""
+    if residuals is None:
+        return None
+    least, count = np.sum(residuals**2, axis=1).min(), residuals.shape[1]
+    return float(np.sqrt(least / count)) if least > stats.chi2.isf(_UNLIKELY, count) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +56,16 @@ class Verification:
         The name of each reading.
     failed : int
         The number of draws at which the fine model could not be solved. They have no row.
+    shift : float
+        By about how many of its own deviations the mean of `errors` moves the posterior. With many
+        readings it can be large although `rms` is small, and above 0.5 ``verify`` then warns.
     """
 
     errors: Array
     labels: list[str]
     failed: int
+    shift: float
+    _misfit: float | None
     _remedy: str
 
     @property
@@ -54,6 +83,16 @@ class Verification:
         """Whether `rms` is at most 0.3, and the fine model could be solved at every draw."""
         return self.rms <= RELIABLE_RMS and not self.failed
 
+    def _doubt(self) -> str | None:
+        """Say so if the posterior is biased although the errors count as reliable."""
+        if not self.reliable or self.shift <= LARGEST_SHIFT:
+            return None
+        return (
+            f"The posterior is probably biased: the RMS is at most {RELIABLE_RMS}, but the errors "
+            f"of the {len(self.labels)} readings add up, and move it by about {self.shift:.2g} of "
+            f"its own deviations. {self._remedy}"
+        )
+
     def __repr__(self) -> str:
         lines = [
             f"At {len(self.errors)} posterior draws, the fine model minus the estimate has a "
@@ -65,9 +104,15 @@ class Verification:
         if self.failed:
             lines.append(f"At {self.failed} more draws the fine model could not be solved.")
         if self.reliable:
-            lines.append(f"The estimator is reliable here (RMS at most {RELIABLE_RMS}).")
+            verdict = f"The estimator is reliable here (RMS at most {RELIABLE_RMS})."
+            lines.append(self._doubt() or verdict)
         else:
             lines.append(f"The estimator is NOT reliable here. {self._remedy}")
+        if self._misfit:
+            lines.append(
+                f"Even the best draw misses the readings by {self._misfit:.2g} noise deviations "
+                "(RMS), which noise does not explain. Check the model, the priors and `noise`."
+            )
         return "\n".join(lines)
 
     def plot(self, ax: Any = None) -> Any:
@@ -89,6 +134,9 @@ class Verification:
         ax.plot(self.errors, "o", color="C0", markersize=4)
         ax.axhline(self.bias, color="C3", label=f"bias {self.bias:.2g}")
         ax.set(xlabel="posterior draw", ylabel="(fine − estimate) / noise")
-        ax.set_title(f"RMS {self.rms:.2g}: {'reliable' if self.reliable else 'not reliable'}")
+        verdict = "reliable" if self.reliable else "not reliable"
+        if self._doubt():
+            verdict = f"moves the posterior by {self.shift:.2g} deviations"
+        ax.set_title(f"RMS {self.rms:.2g}: {verdict}")
         ax.legend()
         return ax.figure

@@ -91,7 +91,10 @@ class Declaration:
     def key(self, values: Mapping[str, Array]) -> Hashable:
         """Return what `trace` depends on: values with equal keys can share a trace."""
         if missing := [k for k, found in self.defaults.items() if not found and k not in values]:
-            raise ModelError(f"No value was given for {_listed(missing)}, and there is no default.")
+            raise ModelError(
+                f"No value was given for {_listed(missing)}, and there is no default. Every "
+                f"argument is a parameter, except the reserved {_listed(RESERVED)}."
+            )
 
         def is_plain(name: str) -> bool:
             found = self.defaults[name]

@@ -31,9 +31,11 @@ def plot_chain(idata: xr.DataTree, chain: int = 0) -> Any:
     """
     stats = idata["sample_stats"].to_dataset().isel(chain=chain)
     count = stats.sizes["draw"]
+    errors = stats["qoi_error"]
+    labels = errors["entry"].values if "entry" in errors.dims else labelled("qoi", errors.shape[1:])
     series = {
         "cost": stats["cost"].values,
-        "QoI error": stats["qoi_error"].values.reshape(count, -1)[:, :_MOST_LINES],
+        "QoI error": errors.values.reshape(count, -1)[:, :_MOST_LINES],
         "acceptance rate": np.cumsum(stats["accepted"].values) / np.arange(1, count + 1),
     }
     figure, axes = panels(len(series), width=3.8)
@@ -41,6 +43,14 @@ def plot_chain(idata: xr.DataTree, chain: int = 0) -> Any:
         ax.plot(values, linewidth=0.5 if ax is not axes[-1] else 1.5)
         ax.set(title=title, xlabel="draw")
     axes[-1].set_ylim(0, 1)
+    if len(labels) > 1:
+        more = f"the first {_MOST_LINES} of {len(labels)}" if len(labels) > _MOST_LINES else None
+        legend = figure.legend(
+            axes[1].lines, list(labels)[:_MOST_LINES], loc="outside right center", title=more
+        )
+        for text, line in zip(legend.get_texts(), legend.get_lines(), strict=True):
+            text.set_parse_math(False)
+            line.set_linewidth(2)
     return figure
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import ModelError
 from ..estimate import Estimate
 from ..estimation.taping import private_tape
+from ..structure import label_of
 from .layout import panels, strips
 
 
@@ -36,7 +37,13 @@ def plot_fields(estimate: Estimate, *, field: int = 0, step: int = -1) -> Any:
         functions = {"u₀": u0, "ê": e, "u₀ + ê": fd.Function(u0.function_space()).assign(u0 + e)}
     if steady and isinstance(estimate.coarse, float):
         functions["p₀"] = estimate.p0
-    return _draw_fields(functions, field)
+    figure = _draw_fields(functions, field)
+    shown = [f"field {field}"] if len(u0.subfunctions) > 1 else []
+    if not steady:
+        shown.append(f"t = {estimate._problem.fine.frame.levels.time[step]:g}")
+    if shown:
+        figure.suptitle(", ".join(shown))
+    return figure
 
 
 def plot_indicators(indicators: Any) -> Any:
@@ -62,14 +69,14 @@ def plot_indicators(indicators: Any) -> Any:
     return _draw_fields(densities, 0, signed=True)
 
 
-def _flattened(name: str, structure: Any) -> dict[str, Any]:
+def _flattened(name: str, structure: Any, index: tuple[int, ...] = ()) -> dict[str, Any]:
     """Flatten nested dicts and lists."""
     if isinstance(structure, dict):
         parts = [_flattened(key, part) for key, part in structure.items()]
     elif isinstance(structure, list):
-        parts = [_flattened(f"{name}[{i}]", part) for i, part in enumerate(structure)]
+        parts = [_flattened(name, part, (*index, i)) for i, part in enumerate(structure)]
     else:
-        return {name: structure}
+        return {label_of(name, index): structure}
     return {label: leaf for part in parts for label, leaf in part.items()}
 
 
@@ -100,7 +107,11 @@ def _draw_scalar(function: Any, ax: Any, dimension: int, signed: bool) -> None:
     from firedrake.pyplot import plot, tripcolor
 
     if dimension == 1:
-        plot(function, axes=ax)
+        if function.ufl_element().degree() == 0:
+            _draw_cells(function, ax)
+        else:
+            plot(function, axes=ax)
+        ax.set(xlabel="x", xmargin=0)
         return
     values = function.dat.data_ro
     largest = abs(values).max()
@@ -108,3 +119,13 @@ def _draw_scalar(function: Any, ax: Any, dimension: int, signed: bool) -> None:
     colours = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest} if signed else {}
     ax.figure.colorbar(tripcolor(function, axes=ax, **colours), ax=ax, shrink=0.85, pad=0.03)
     ax.set(aspect="equal", xmargin=0, ymargin=0)
+
+
+def _draw_cells(function: Any, ax: Any) -> None:
+    """Draw a bar over each cell of an interval."""
+    space, mesh = function.function_space(), function.function_space().mesh()
+    centres, widths = (
+        fd.Function(space).interpolate(expression).dat.data_ro
+        for expression in (fd.SpatialCoordinate(mesh)[0], fd.CellVolume(mesh))
+    )
+    ax.bar(centres, function.dat.data_ro, widths)

@@ -100,7 +100,9 @@ class SplitLinearisation(Linearisation):
         self._values: dict[int, Array] = {}
         # One factorisation serves all steps of a constant matrix.
         self._iterate = bool(self._changing[0]) and not len(self.nullspace.right)
-        self._differences: list[Array] = []
+        # The backward differences of the latest solutions, for each load of the current sweep.
+        self._differences: dict[int, list[Array]] = {}
+        self._load = 0
 
     def _sum(self, pieces: list[MatrixPiece], level: int, start: Array) -> Array:
         for piece in pieces:
@@ -118,7 +120,17 @@ class SplitLinearisation(Linearisation):
     def select(self, level: int) -> None:
         """See `Linearisation`."""
         if level != self._level:
-            self._level, self._values = level, {}
+            self._level, self._values, self._load = level, {}, 0
+
+    def solve(self, b: Array) -> Array:
+        """See `Linearisation`."""
+        self._differences, self._load = {}, 0
+        return super().solve(b)
+
+    def solve_adjoint(self, loads: Array) -> Array:
+        """See `Linearisation`."""
+        self._differences, self._load = {}, 0
+        return super().solve_adjoint(loads)
 
     def product(self, now: Array | None, before: Array | None) -> Array | float:
         """See `Linearisation`."""
@@ -138,10 +150,12 @@ class SplitLinearisation(Linearisation):
             pattern.direct.refresh()
             pattern.owner = values
         if self._iterate:
-            # The backward differences of the latest solutions add up to their extrapolation.
-            if (solution := pattern.iterate(b, sum(self._differences), transposed)) is not None:
-                older = self._differences[: _EXTRAPOLATED - 1]
-                self._differences = list(accumulate(older, np.subtract, initial=solution))
+            differences = self._differences.setdefault(self._load, [])
+            self._load += 1
+            # The differences add up to the extrapolation.
+            if (solution := pattern.iterate(b, sum(differences), transposed)) is not None:
+                older = differences[: _EXTRAPOLATED - 1]
+                differences[:] = accumulate(older, np.subtract, initial=solution)
                 return solution
             self._iterate = False
         return pattern.direct.solve(b, transposed)

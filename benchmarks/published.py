@@ -41,5 +41,9 @@ posterior("  with the prior in the paper's text", pair, printed)
 pair, case = paper.tumour(), paper.TUMOUR
 for values in (case["values"], {"growth": 0.845, "death": 0.087, "epsilon": 0.011, "C": 0.963}):
     estimates("tumour", pair, values, "first-order", ["linearised"])
+short = paper.tumour(window=0.045)
+estimates(
+    "tumour without each window's last step", short, case["values"], "first-order", ["linearised"]
+)
 posterior("tumour posterior", pair, paper.priors(case))
 posterior('  with about="auto"', pair, paper.priors(case), about="auto")

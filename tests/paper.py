@@ -115,7 +115,7 @@ def tumour_forms(mesh):
     return diffusion, allen_cahn, disc
 
 
-def tumour(cells=50, step=0.005, **mesh_options):
+def tumour(cells=50, step=0.005, window=0.05, **mesh_options):
     mesh = UnitSquareMesh(cells, cells, diagonal="right", **mesh_options)
     V = FunctionSpace(mesh, "CG", 1)
     *forms, disc = tumour_forms(mesh)
@@ -123,7 +123,8 @@ def tumour(cells=50, step=0.005, **mesh_options):
     def volume(u):
         return u * dx
 
-    windows = sum(fg.TimeAverage(start, start + 0.05, volume) for start in (0.2, 0.4, 0.6, 0.8))
+    starts = (0.2, 0.4, 0.6, 0.8)
+    windows = window / 0.05 * sum(fg.TimeAverage(a, a + window, volume) for a in starts)
     coarse, fine = (fg.Model(form, V, initial=disc) for form in forms)
     return fg.ModelPair(
         coarse, fine, fg.AtTime(1, volume) + windows, time=fg.TimeGrid(1, step=step)

@@ -106,7 +106,7 @@ fg.plot_posterior(idata).savefig(figures / "quasilinear_posterior.png", dpi=130)
 
 report = calibration.verify(idata, solves=10)
 print(report)
-exact = calibration.sample(220, delayed_acceptance=True, seed=2)
+exact = calibration.sample(220, chains=2 if quick else 4, delayed_acceptance=True, seed=2)
 print(arviz.summary(exact))
 comparison = fg.plot_posterior({"linearised": idata, "fine model": exact}, zoom=True)
 comparison.savefig(figures / "quasilinear_comparison.png", dpi=130)

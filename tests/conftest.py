@@ -6,14 +6,15 @@ from pathlib import Path
 import matplotlib
 import pytest
 from hypothesis import settings
+from precompiled import use_precompiled_header
 
 matplotlib.use("agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 # The ranks of a parallel test share their cores with the other worker, so they must not spin.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
-# Compiling kernels is most of the suite's time. These two cut it by a quarter, and PyOP2 still
-# caches the results.
+# Compiling kernels is most of the suite's time. These cut it, and PyOP2 still caches the results.
+use_precompiled_header()
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
 gc.set_threshold(100_000, 20, 20)
 

@@ -36,7 +36,7 @@ def test_quasilinear(demo):
     assert demo.true_error == pytest.approx(case["error"], abs=1e-6)
     assert demo.estimate.corrected == pytest.approx(case["first-order"]["corrected"], abs=1e-6)
     assert max(paper.misfit(demo.idata, case, "linearised")) < 0.1
-    # These 880 draws give the means to about 0.05 deviations.
+    # These 440 draws give the means to about 0.06 deviations.
     assert max(paper.misfit(demo.exact, case, "fine")) < 0.2
     assert demo.report.reliable
 

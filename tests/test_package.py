@@ -6,8 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 OFFLINE = ["--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir"]
@@ -31,13 +29,23 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("package", [wheel, git_url])
-def test_an_installed_package_runs_the_first_demo(package, tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
+def installed(package, folder):
+    source, site = folder / "source", folder / "site"
     shutil.copytree(ROOT / "firedrake_goal", source / "firedrake_goal")
     for name in ("setup.cfg", "pyproject.toml", "README.rst", "LICENSE"):
         shutil.copy(ROOT / name, source)
-    run(*PIP, "install", *OFFLINE, "--target", site, package(source))
+    run(*PIP, "install", *OFFLINE, "--no-compile", "--target", site, package(source))
+    return site
+
+
+def contents(site):
+    files = filter(Path.is_file, (site / "firedrake_goal").rglob("*"))
+    return {path.relative_to(site): path.read_bytes() for path in files}
+
+
+def test_a_wheel_and_a_git_url_install_the_same_package_and_it_runs_the_first_demo(tmp_path):
+    site, from_git = installed(wheel, tmp_path / "wheel"), installed(git_url, tmp_path / "git")
+    assert contents(site) == contents(from_git)
     assert (site / "firedrake_goal/py.typed").exists()
     assert list(site.glob("firedrake_goal-*.dist-info/**/LICENSE"))
 

@@ -100,15 +100,14 @@ def test_a_spread_mesh_gives_what_one_rank_gives(make):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize(
-    ("changes", "options"),
-    [
-        ({}, {"delayed_acceptance": True}),
-        ({"estimator": "fine"}, {"tune": 20}),
-        ({"reduce": False}, {}),
-    ],
-)
-def test_one_seed_gives_the_same_draws_for_any_number_of_members(changes, options):
+def test_one_seed_gives_the_same_draws_for_any_number_of_members():
+    # One test, because each start of two ranks takes longer than a case.
+    assert_same_draws({}, {"delayed_acceptance": True})
+    assert_same_draws({"estimator": "fine"}, {"tune": 20})
+    assert_same_draws({"reduce": False}, {})
+
+
+def assert_same_draws(changes, options):
     results = []
     for ensemble in (Ensemble(COMM_WORLD, 1), Ensemble(COMM_SELF, 1)):
         calibration = saved_run.calibration(ensemble=ensemble, **changes)

@@ -22,7 +22,9 @@ def measure(size):
 
     set_up((6, 0.05))  # Compiles the kernels.
     calibration, seconds = timed(lambda: set_up(size))
-    return seconds, peak_gigabytes(), 1e3 * per_call(calibration.qoi_error, [centre] * 200)
+    # Sizes are timed minutes apart, so this takes the best of many tries.
+    call = min(per_call(calibration.qoi_error, [centre] * 10) for _ in range(100))
+    return seconds, peak_gigabytes(), 1e3 * call
 
 
 if len(sys.argv) > 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from itertools import cycle
 
 import numpy as np
 from scipy.linalg.blas import dgemv
@@ -15,6 +16,8 @@ from .projection import SKETCH, Projection
 
 # A solution that leaves more than this share of the load says nothing about its own error.
 _USELESS = 0.5
+# Step matrices are added up in batches of about this many numbers, which stay in the cache.
+_BATCH = 200_000
 
 
 class _Stack:
@@ -23,19 +26,29 @@ class _Stack:
     def __init__(self, blocks: list[Array], indices: list[int], rows: slice, columns: int) -> None:
         self._shape = (columns, rows.stop - rows.start)
         self._groups = []
-        for rank in (2, 3):
+        for rank in (3, 2):
             if chosen := [i for i, block in enumerate(blocks) if block.ndim == rank]:
                 # Stored by columns, so that LAPACK needs no copy.
                 values = np.array([blocks[i][..., rows, :columns].swapaxes(-1, -2) for i in chosen])
                 values = values.reshape(len(chosen), -1, math.prod(self._shape))
                 self._groups.append((np.array(indices)[chosen], values))
 
-    def __call__(self, coefficients: Array, steps: int) -> Array:
-        """Return a new matrix for each step. Coefficients have a column for each, or one."""
-        total = np.zeros((steps, math.prod(self._shape)))
-        for indices, values in self._groups:
-            total += _combine(coefficients[indices], values)
-        return total.reshape(steps, *self._shape).swapaxes(1, 2)
+    def __call__(self, coefficients: Array, steps: slice) -> Array:
+        """Return a new matrix for each of some steps, or one if it is the same for all.
+
+        Coefficients have a column for each step of the trajectory, or one.
+        """
+        first, *rest = [
+            _combine(_during(steps, coefficients[indices]), _during(steps, values))
+            for indices, values in self._groups
+        ] or [np.zeros((1, math.prod(self._shape)))]
+        for part in rest:
+            first += part
+        return first.reshape(len(first), *self._shape).swapaxes(1, 2)
+
+
+def _during(steps: slice, values: Array) -> Array:
+    return values if values.shape[1] == 1 else values[:, steps]
 
 
 def _combine(coefficients: Array, values: Array) -> Array:
@@ -81,9 +94,6 @@ class ReducedModel:
         pieces, size, first = self.system.pieces, self.size, self._solved.start
         c = pieces.coefficients(theta)
         c = c[:, first:] if pieces.coefficients.in_time else c[:, None]
-        now, before, now_sketch, before_sketch = (
-            stack(c, len(self._solved)) for stack in self._stacks
-        )
         y = np.zeros((self._solved.stop, size + len(self._lifts) + 1))
         if load is None:
             y[:, size:-1] = pieces.data_coefficients(theta)[self._lifts].T
@@ -91,17 +101,31 @@ class ReducedModel:
             load = -np.einsum("lij,lj->li", _combine(c, self._known[0]), y[first:, size:])
             if first and len(self._lifts):
                 load -= np.einsum("lij,lj->li", _combine(c, self._known[1]), y[:-1, size:])
-        a, previous = load[:, SKETCH:].copy(), np.zeros(size)
-        for A, C, row in zip(now, before, a, strict=True):
-            # Both calls work in place on `row`. Keywords would double their cost.
-            dgemv(-1.0, C, previous, 1.0, row, 0, 1, 0, 1, 0, True)
-            if dgesv(A, row, True, True)[3]:
+        # The first row is the state before the first step.
+        a, residual = np.vstack([np.zeros(size), load[:, SKETCH:]]), load[:, :SKETCH].copy()
+        batch = max(1, _BATCH // size**2)
+        for start in range(0, len(load), batch):
+            steps, rows = slice(start, start + batch), a[start : start + batch + 1]
+            now, before, now_sketch, before_sketch = (stack(c, steps) for stack in self._stacks)
+            if not _march(now, before, rows):
                 return y, math.inf
-            previous = row
-        y[first:, :size] = a
-        residual = load[:, :SKETCH] - np.einsum("lij,lj->li", now_sketch, a)
-        residual[1:] -= np.einsum("lij,lj->li", before_sketch[1:], a[:-1])
+            residual[steps] -= (
+                now_sketch @ rows[1:, :, None] + before_sketch @ rows[:-1, :, None]
+            )[..., 0]
+        y[first:, :size] = a[1:]
         return y, _indicator(residual, load[:, :SKETCH], a)
+
+
+def _march(now: Array, before: Array, rows: Array) -> bool:
+    """Turn the loads in ``rows[1:]`` into solutions, and tell whether all steps were regular."""
+    previous, own = rows[0], len(now) > 1
+    for A, C, row in zip(cycle(now), cycle(before), rows[1:]):
+        # Both calls work in place on `row`. Keywords would double their cost.
+        dgemv(-1.0, C, previous, 1.0, row, 0, 1, 0, 1, 0, True)
+        if dgesv(A, row, own, True)[3]:
+            return False
+        previous = row
+    return True
 
 
 class SteadyReducedModel(ReducedModel):

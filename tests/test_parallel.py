@@ -109,8 +109,9 @@ def test_one_seed_gives_the_same_draws_for_any_number_of_members():
 
 def assert_same_draws(changes, options):
     results = []
-    for ensemble in (Ensemble(COMM_WORLD, 1), Ensemble(COMM_SELF, 1)):
-        calibration = saved_run.calibration(ensemble=ensemble, **changes)
+    for comm in (COMM_WORLD, COMM_SELF):
+        # Only the calibration keeps this ensemble alive.
+        calibration = saved_run.calibration(ensemble=Ensemble(comm, 1), **changes)
         idata = quick_sample(calibration, 15, **saved_run.SETTINGS | options)
         results.append(
             (flat(idata), idata.attrs["fine_solves"], calibration.verify(idata, 5).errors)

@@ -112,6 +112,7 @@ class Calibration:
         self._about = self._expansion_point(about, given, moved, estimator)
         self._estimator, self._reduce, self._memory = estimator, bool(reduce), memory
         self._team = _team(problem.dofs.comm, ensemble)
+        self._ensemble = ensemble  # It frees its communicators when it is collected.
         self._sources = self._priors.structure.indices(self._names)
         self._only_scalars = all(self._priors.structure.shapes[name] == () for name in self._names)
         self._start_afresh()

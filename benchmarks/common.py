@@ -4,6 +4,7 @@ import resource
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import arviz
@@ -39,8 +40,15 @@ def timed(function):
 
 def per_call(function, points):
     """Return the median seconds of `function` over `points`, after one call to warm up."""
-    function(points[0])
-    return np.median([timed(lambda point=point: function(point))[1] for point in points])
+    return in_turns([function], points)[0]
+
+
+def in_turns(functions, points):
+    """Return the median seconds of each function. Taking turns evens out a machine's drift."""
+    for function in functions:
+        function(points[0])
+    seconds = [[timed(partial(f, point))[1] for f in functions] for point in points]
+    return np.median(seconds, axis=0)
 
 
 def report(what, value, target=""):

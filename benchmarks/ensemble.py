@@ -10,20 +10,34 @@ from helpers import flat
 import firedrake_goal as fg
 
 
-def run(ensemble, cells=70):
+def calibration(comm, cells=70):
+    ensemble = Ensemble(comm, 1)
     pair, priors = paper.quasilinear(cells, comm=ensemble.comm), paper.priors(paper.QUASILINEAR)
-    calibration = fg.Calibration(pair, priors, noise=paper.NOISE, reduce=False, ensemble=ensemble)
-    return flat(calibration.sample(1000, tune=500, seed=0, progress=False))
+    return fg.Calibration(pair, priors, noise=paper.NOISE, reduce=False, ensemble=ensemble)
 
 
-run(Ensemble(COMM_WORLD, 1), cells=4)  # Compiles the kernels.
-shared, two = timed(lambda: run(Ensemble(COMM_WORLD, 1)))
+def run(calibration, seed):
+    return timed(lambda: flat(calibration.sample(250, tune=50, seed=seed, progress=False)))
+
+
+run(calibration(COMM_WORLD, cells=4), 0)  # Compiles the kernels.
+shared, alone = calibration(COMM_WORLD), calibration(COMM_SELF)
+run(shared, 0), run(alone, 0)  # Does the set-up.
+one, two, apart, same = 0, 0, 0, True
+# Taking turns evens out a machine's drift.
+for seed in range(3):
+    draws, seconds = run(shared, seed)
+    two += seconds
+    apart += max(COMM_WORLD.allgather(run(alone, seed)[1]))
+    if COMM_WORLD.rank == 0:
+        expected, seconds = run(alone, seed)
+        one, same = one + seconds, same and np.array_equal(draws, expected)
+    # A rank that spins in a barrier would slow down the one that works.
+    request = COMM_WORLD.Ibarrier()
+    while not request.Test():
+        time.sleep(0.01)
 if COMM_WORLD.rank == 0:
-    alone, one = timed(lambda: run(Ensemble(COMM_SELF, 1)))
     report("one member, two members", f"{one:.1f} s, {two:.1f} s")
     report("  speed-up", f"{one / two:.2f} times", "at least 1.7")
-    report("  the same draws", str(np.array_equal(alone, shared)))
-# A rank that spins in a barrier would slow down the one that works.
-request = COMM_WORLD.Ibarrier()
-while not request.Test():
-    time.sleep(0.1)
+    report("  the machine's own, for two separate runs at once", f"{2 * one / apart:.2f} times")
+    report("  the same draws", str(same))

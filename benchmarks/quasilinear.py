@@ -1,7 +1,9 @@
 """The paper's quasi-linear case against plain Firedrake."""
 
+import numpy as np
 from common import (
     draws_of,
+    in_turns,
     paper,
     peak_gigabytes,
     per_call,
@@ -57,6 +59,6 @@ def unsplit(u, v, kappa, alpha):
 
 plain = plain_steady(V, bc, linear, unsplit, mean, constants)
 fallback = fg.Calibration(pair_on(V, unsplit, coarse=linear), PRIORS, noise=paper.NOISE)
-ratio = per_call(fallback.qoi_error, points) / per_call(plain, points)
+ratio = np.divide(*in_turns([fallback.qoi_error, plain], points))
 report("a form that does not split, time against plain", f"{ratio:.2f}", "at most 1.2")
 report("peak memory", f"{peak_gigabytes():.2f} GB", "under 1")

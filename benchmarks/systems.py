@@ -1,7 +1,7 @@
 """A Taylor–Hood pair, a pair that hardly reduces, and many readings."""
 
 import numpy as np
-from common import draws_of, per_call, plain_steady, report, report_evaluation
+from common import draws_of, in_turns, per_call, plain_steady, report, report_evaluation
 from firedrake import (
     Constant,
     DirichletBC,
@@ -33,6 +33,9 @@ def compare(what, V, bcs, coarse, fine, qoi, priors, noise, target, **options):
     report(f"{what}, {V.dim():,} unknowns: plain", f"{1e3 * seconds:.3g} ms")
     path = f"{idata.attrs['evaluation_path']} qoi_error, {idata.attrs['basis_size']} vectors"
     report_evaluation(path, calibration, points, seconds, plain, target, noise / 100)
+    if not idata.attrs["basis_size"]:
+        ratio = np.divide(*in_turns([calibration.qoi_error, plain], points))
+        report("  time against plain, in turns", f"{ratio:.2f}", "at most 1.2")
 
 
 mesh = UnitSquareMesh(24, 24)
@@ -81,8 +84,6 @@ compare(
 
 sensors = np.random.default_rng(0).uniform(0.1, 0.9, (60, 2))
 values = [{"k": k} for k in np.linspace(0.5, 2, 40)]
-one, sixty = (
-    per_call(lambda v, pair=pair: pair.estimate(v).linearised, values)
-    for pair in (pair_on(V, qoi=fg.PointValue(points)) for points in (sensors[0], sensors))
-)
+pairs = [pair_on(V, qoi=fg.PointValue(points)) for points in (sensors[0], sensors)]
+one, sixty = in_turns([lambda v, pair=pair: pair.estimate(v).linearised for pair in pairs], values)
 report("sixty readings against one, in linearised", f"{sixty / one:.2f} times", "about 1")

@@ -59,10 +59,13 @@ def plain_trajectory(states):
 
 
 calibrate(10, 8, 0.05)  # Compiles the kernels.
+pair, values = paper.tumour(), paper.TUMOUR["values"]
+plain = plain_trajectory(pair.estimate(values).u0)
+before = per_call(plain, [values] * 5)
 (calibration, idata), seconds = timed(lambda: calibrate(4000))
-points, pair = draws_of(idata, 200), paper.tumour()
-plain = plain_trajectory(pair.estimate(points[0]).u0)
-plain_seconds = per_call(plain, points[:5])
+points = draws_of(idata, 200)
+# A machine's speed drifts over a run this long, so plain gets the better of two timings.
+plain_seconds = min(before, per_call(plain, points[:5]))
 report("plain", f"{plain_seconds:.3g} s")
 report_evaluation("reduced qoi_error", calibration, points, plain_seconds, plain, 250, 1e-4)
 split = fg.Calibration(pair, PRIORS, noise=paper.NOISE, reduce=False)

@@ -35,6 +35,8 @@ class Axes:
         The sensors' names, if they have any. The sensors then have one axis.
     flatten
         Gives the values of a ``Function`` in the order of the sensors, if they are a space's nodes.
+    field
+        The `Nodes` of a parameter that is a field. Users see it as a ``Function``.
     """
 
     time_shape: Shape = ()
@@ -42,6 +44,7 @@ class Axes:
     positions: Array | None = None
     names: tuple[str, ...] | None = None
     flatten: Callable[[Any], Array] | None = None
+    field: Any = None
 
     @classmethod
     def common(cls, several: list[Axes]) -> Axes:
@@ -80,6 +83,8 @@ class Structure:
     ) -> None:
         self.shapes = dict(shapes)
         self.axes = {name: (axes or {}).get(name, Axes()) for name in self.shapes}
+        #: The `Nodes` of each part that is a field.
+        self.fields = {name: own.field for name, own in self.axes.items() if own.field}
         self.bare = bare
         self.slices: dict[str, slice] = {}
         self.size = 0
@@ -91,7 +96,7 @@ class Structure:
     def indices(self, names: Any) -> Array:
         """Return the flat positions of the entries of `names`, in that order."""
         slices = [self.slices[name] for name in names]
-        return np.array([i for s in slices for i in range(s.start, s.stop)], dtype=int)
+        return np.concatenate([np.zeros(0, int), *(np.arange(s.start, s.stop) for s in slices)])
 
     def labels(self) -> list[str]:
         """Return a label for each flat entry, such as ``k[2]``."""
@@ -104,11 +109,15 @@ class Structure:
             for name, shape in self.shapes.items()
         }
 
-    def pack(self, flat: Array) -> Any:
-        """Return a copy of `flat` as users see it: a float, an array or a dict of them."""
+    def pack(self, flat: Array, dual: bool = False) -> Any:
+        """Return a copy of `flat` as users see it: a float, an array or a dict of them.
+
+        A field is a ``Function``, or with `dual` a ``Cofunction``.
+        """
         if self.is_scalar:
             return float(flat[0])
         parts = {k: v.copy() if v.ndim else float(v) for k, v in self.split(flat).items()}
+        parts |= {k: nodes.function(parts[k], k, dual) for k, nodes in self.fields.items()}
         return self._named(parts)
 
     def pack_objects(self, make: Callable[[int], Any]) -> Any:
@@ -120,8 +129,11 @@ class Structure:
 
     def describe(self, flat: Array) -> str:
         """Return ``name=value`` pairs for a message."""
-        parts = self.split(flat).items()
-        return ", ".join(f"{name}={_brief(value)}" for name, value in parts) or "no parameters"
+        texts = [
+            f"{name}=" + (_range(value) if name in self.fields else _brief(value))
+            for name, value in self.split(flat).items()
+        ]
+        return ", ".join(texts) or "no parameters"
 
     def _named(self, parts: dict[str, Any]) -> Any:
         return next(iter(parts.values())) if self.bare else parts
@@ -135,6 +147,10 @@ def labelled(name: str, shape: Shape) -> dict[str, Shape]:
 def label_of(name: str, index: Shape) -> str:
     """Return the label of one entry of an array."""
     return name + (str(list(index)) if index else "")
+
+
+def _range(value: Array) -> str:
+    return f"(a field from {value.min():.6g} to {value.max():.6g})"
 
 
 def _brief(value: Array) -> str:

@@ -9,6 +9,23 @@ import numpy as np
 from ..structure import Array
 
 
+class Derivative(ABC):
+    """A forward map's predictions at one `x`, and its Jacobian J there as an operator.
+
+    It stays right after other calls of the map, but is fastest before them.
+    """
+
+    predictions: Array
+
+    @abstractmethod
+    def tangent(self, shifts: Array) -> Array:
+        """Return J applied to each row of `shifts`: (k, n) from (k, d)."""
+
+    @abstractmethod
+    def adjoint(self, weights: Array) -> Array:
+        """Return Jᵀ applied to each row of `weights`: (k, d) from (k, n)."""
+
+
 class ForwardMap(ABC):
     """From the flat vector `x` of all priors, noise parameters included, to n predictions.
 
@@ -42,6 +59,28 @@ class ForwardMap(ABC):
         if (jacobian := self.jacobian(x)) is None:
             raise TypeError(f"{type(self).__name__} has no derivative.")
         return weights @ jacobian
+
+    def differentiate(self, x: Array) -> Derivative:
+        """Return the predictions together with their derivative, or raise `SolveError`."""
+        return _FromGradients(self, x)
+
+
+class _FromGradients(Derivative):
+    """The derivative of a map that has only `jacobian` or `gradient`."""
+
+    def __init__(self, forward: ForwardMap, x: Array) -> None:
+        self._forward, self._x = forward, x
+        self.predictions, self._jacobian = forward(x), forward.jacobian(x)
+
+    def tangent(self, shifts: Array) -> Array:
+        if self._jacobian is None:
+            self._jacobian = self.adjoint(np.eye(len(self.predictions)))
+        return shifts @ self._jacobian.T
+
+    def adjoint(self, weights: Array) -> Array:
+        if self._jacobian is None:
+            return np.array([self._forward.gradient(self._x, row) for row in weights])
+        return weights @ self._jacobian
 
 
 class ConstantMap(ForwardMap):

@@ -11,6 +11,7 @@ import pyadjoint
 
 from ..errors import ModelError
 from ..structure import Array
+from .nodes import node_positions, scalar_element
 from .quantities import PointValue
 from .spaces import is_restricted
 
@@ -40,29 +41,13 @@ class FieldValue(PointValue):
             raise ModelError(f"A FieldValue needs a function space, not a {type(space).__name__}.")
         if len(space) > 1 or is_restricted(space) or space.block_size != space.value_size:
             raise ModelError(f"{_NEEDS_NODES}, not {space.ufl_element().shortstr()}.")
-        element = space.ufl_element()
         self.space, self.mesh = space, space.mesh().unique()
         #: The element of each component.
-        self.element = element.sub_elements[0] if space.value_shape else element
+        self.element = scalar_element(space)
         with pyadjoint.stop_annotating():
-            super().__init__(self._nodes(), expression)
-
-    def _nodes(self) -> Array:
-        x, refusal = fd.SpatialCoordinate(self.mesh), f"{_NEEDS_NODES}, not {self.element}."
-        if self.element.family() == "Real":
-            raise ModelError(refusal)
-        # Averages and derivatives would give the square of x another value than that of the nodes.
-        probe = fd.as_vector([*x, fd.dot(x, x), 1])
-        try:
-            space = fd.VectorFunctionSpace(self.mesh, self.element, dim=len(probe))
-            values = _gathered(fd.assemble(fd.interpolate(probe, space)))
-        except NotImplementedError as error:
-            raise ModelError(refusal) from error
-        points, squares = values[:, :-2], values[:, -2]
-        is_square = np.allclose((points**2).sum(axis=1), squares, rtol=0, atol=1e-12 * max(squares))
-        if not (is_square and np.allclose(values[:, -1], 1)):
-            raise ModelError(refusal)
-        return points
+            if (points := node_positions(space)) is None:
+                raise ModelError(f"{_NEEDS_NODES}, not {self.element}.")
+            super().__init__(points, expression)
 
     def flatten(self, function: Any) -> Array:
         """Return the values of a ``Function`` in the space, in the order of the result."""

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import difflib
 import io
 import numbers
 import os
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 
 class ModelError(ValueError):
@@ -26,12 +28,45 @@ class ReliabilityWarning(UserWarning):
 
 def warn(message: str, rank: int = 0) -> None:
     """Issue a `ReliabilityWarning`, which filters see on all ranks and rank 0 prints."""
+    for record in _RECORDS.get():
+        record.append(message)
     silence = contextlib.redirect_stderr(io.StringIO()) if rank else contextlib.nullcontext()
     with silence:
         warnings.warn(message, ReliabilityWarning, skip_file_prefixes=_OWN_FRAMES)
 
 
 _OWN_FRAMES = (os.path.dirname(__file__) + os.sep, contextlib.__file__.removesuffix(".py"))
+_RECORDS = contextvars.ContextVar[tuple[list[str], ...]]("records", default=())
+
+
+@contextlib.contextmanager
+def recording(messages: list[str]) -> Iterator[list[str]]:
+    """Append to `messages` each warning that is issued inside, whatever the user's filters."""
+    token = _RECORDS.set((*_RECORDS.get(), messages))
+    try:
+        yield messages
+    finally:
+        _RECORDS.reset(token)
+
+
+def stored_warnings(result: Any) -> list[str]:
+    """Return the warnings in the attributes of a tree or a dataset."""
+    return str(getattr(result, "attrs", {}).get("warnings", "")).splitlines()
+
+
+def store_warnings(result: Any, messages: Iterable[str]) -> None:
+    """Add warnings to the attributes of a tree or a dataset, as one text with a line for each."""
+    lines = [*stored_warnings(result), *(" ".join(message.split()) for message in messages)]
+    if lines:
+        result.attrs["warnings"] = "\n".join(dict.fromkeys(lines))
+
+
+def repeat_warnings(result: Any, rank: int = 0, source: str = "these draws") -> list[str]:
+    """Issue again the warnings that a result holds, and return them."""
+    messages = stored_warnings(result)
+    for message in messages:
+        warn(f"There was a warning about {source}: {message}", rank)
+    return messages
 
 
 def choices(name: object, valid: Iterable[str]) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from mpi4py import MPI
 
-from ..errors import ModelError, require_count, warn
+from ..errors import ModelError, recording, repeat_warnings, require_count
 from ..forward import Experiment
 from ..inference import evidence
 from ..inference.counts import SolveCounts
@@ -87,7 +87,11 @@ class Calibration:
     ) -> None:
         if not isinstance(memory, int | float) or not 0 <= memory < math.inf:
             raise ModelError(f"`memory` must be a number of bytes, not {memory!r}.")
-        self._arguments = arguments = Arguments(pair, priors, noise, data, values, estimator, about)
+        #: The warnings about the arguments, which each result keeps.
+        self._warnings: list[str] = []
+        with recording(self._warnings):
+            arguments = Arguments(pair, priors, noise, data, values, estimator, about)
+        self._arguments = arguments
         self._priors, self._names = arguments.priors, arguments.names
         self._pool = pool = _pool([p.dofs.comm for p in arguments.problems.values()], ensemble)
         self._ensemble = ensemble  # It frees its communicators when it is collected.
@@ -100,7 +104,8 @@ class Calibration:
         self._only_scalars = all(self._priors.structure.shapes[name] == () for name in self._names)
         #: The problem, unless there is a dict of experiments.
         self._problem = arguments.problems.get(None)
-        arguments.warn_of_unused(pool.rank)
+        with recording(self._warnings):
+            arguments.warn_of_unused(pool.rank)
 
     def _current(self, quick: bool = False) -> OfflineStage:
         """Return the set-up, which starts again if the user has changed one of their Functions."""
@@ -233,9 +238,17 @@ class Calibration:
         -------
         dict
             A value for each name in `priors`.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the maximum misses the readings by more than their noise explains.
         """
-        modes = self._current().modes()
-        return self._priors.structure.pack(maximise(self._posterior(), modes, self._pool))
+        offline = self._current()
+        modes = offline.modes()
+        x = maximise(self._posterior(), modes, self._pool)
+        reliability.check_maximum(offline, x)
+        return self._priors.structure.pack(x)
 
     def sample(
         self,
@@ -284,7 +297,8 @@ class Calibration:
         Warns
         -----
         ReliabilityWarning
-            If the chains have not converged, solves failed, or the estimator looks biased.
+            If the chains have not converged, solves failed, no draw fits the readings, or the
+            estimator looks biased in a reading or a prediction. ``attrs["warnings"]`` keeps them.
         """
         offline = self._current()
         sampling = Sampling(
@@ -298,10 +312,7 @@ class Calibration:
             path=path,
             save_every=save_every,
         )
-        tree = sampling(progress)
-        if not delayed_acceptance and (message := reliability.bias_warning(offline, tree)):
-            warn(message, self._pool.rank)
-        return tree
+        return sampling(progress, self._warnings)
 
     def verify(self, idata: xr.DataTree, solves: int = 30) -> Verification:
         """Compare the estimator with the fine model at posterior draws.
@@ -321,7 +332,8 @@ class Calibration:
         Warns
         -----
         ReliabilityWarning
-            If ``rms`` is small, but the errors of many readings add up to a biased posterior.
+            If ``rms`` is small, but the errors of many readings add up to a biased posterior, or
+            a prediction is off. A bad verdict is also added to ``idata.attrs["warnings"]``.
         """
         require_count("solves", solves, 1)
         posterior_draws(idata, self._priors)  # A wrong tree is refused before the set-up.
@@ -343,6 +355,11 @@ class Calibration:
         -------
         log_evidence : float
         standard_error : float
+
+        Warns
+        -----
+        ReliabilityWarning
+            Each warning that `idata` holds is repeated.
         """
         draws = posterior_draws(idata, self._priors)
         exact = bool(idata.attrs.get("delayed_acceptance"))
@@ -350,9 +367,11 @@ class Calibration:
         if evaluations is None:
             evaluations = 4000 if posterior.forward.cheap else 300
         require_count("evaluations", evaluations, 10)
-        return evidence.log_evidence(
+        result = evidence.log_evidence(
             posterior, draws, np.asarray(idata["sample_stats/lp"]), evaluations, self._pool
         )
+        repeat_warnings(idata, self._pool.rank)
+        return result
 
 
 def _pool(comms: list[Any], ensemble: Any) -> EnsemblePool:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SolveError
+from ..errors import SolveError, recording
 from ..estimation.singular import warn_of_nullspace
 from ..inference.forward_map import ForwardMap
 from ..inference.mixture import Mixture
@@ -22,10 +22,8 @@ from ..inference.posterior import Posterior
 from ..inference.stack import parts_of
 from ..inference.tuning import Targets
 from ..progress import Progress
-from ..reduction.draw_check import check_draws
 from ..reduction.full_order import FullOrderMap
 from ..reduction.linearisation_points import Placement
-from ..reduction.reduced_map import ReducedMap
 from ..reduction.reducing_trainer import ReducingTrainer
 from ..reduction.trainer import Trainer
 from ..structure import Array
@@ -60,6 +58,8 @@ class OfflineStage:
         self.spec, self.pool, self.progress = spec, pool, progress
         self.counts = spec.experiments[0].bound.counts
         self._maps: Maps | None = None
+        #: The warnings of the set-up, which each result keeps.
+        self.warnings: list[str] = []
 
     def _trainer(self) -> Trainer:
         kind = ReducingTrainer if self.spec.reduce else Trainer
@@ -68,7 +68,8 @@ class OfflineStage:
     def maps(self) -> Maps:
         """Return the final forward maps."""
         if self._maps is None:
-            before, maps = self.counts["fine"], self._build()
+            with recording(self.warnings):
+                before, maps = self.counts["fine"], self._build()
             self._maps = replace(maps, fine_solves=self.counts["fine"] - before)
         return self._maps
 
@@ -78,9 +79,9 @@ class OfflineStage:
         if maps.modes is not None:
             return maps.modes
         spec = self.spec
-        _, modes = Trainer(spec.priors, spec.likelihood, self.pool, self.progress).search(
-            maps.forward
-        )
+        trainer = Trainer(spec.priors, spec.likelihood, self.pool, self.progress)
+        with recording(self.warnings):
+            _, modes = trainer.search(maps.forward)
         solves = maps.fine_solves + self.counts["fine"] - before
         self._maps = replace(maps, modes=modes, fine_solves=solves)
         return modes
@@ -135,21 +136,6 @@ class OfflineStage:
             "firedrake_goal_version": __version__,
             **{f"{name.partition('-')[0]}_version": _version(name) for name in _PACKAGES},
         }
-
-    def check_draws(self, x: Array, lp: Array) -> tuple[dict[str, Any], str | None]:
-        """Compare a reduced model with full solves at some draws, if there is one."""
-        attrs: dict[str, Any] = {}
-        messages = []
-        for experiment, own in zip(
-            self.spec.experiments, parts_of(self.maps().forward), strict=True
-        ):
-            if isinstance(own, ReducedMap):
-                with self.progress.stage("Checking the reduced model"):
-                    found, message = check_draws(own, experiment.likelihood, x, lp, self.pool)
-                attrs = {key: max(value, attrs.get(key, 0)) for key, value in found.items()}
-                named = f"In the experiment {experiment.name!r}: " if experiment.name else ""
-                messages += [named + message] if message else []
-        return attrs, " ".join(messages) or None
 
     def save(self) -> dict[str, Array]:
         """Return the result of the set-up as named arrays."""

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..errors import ModelError, SolveError, warn
 from ..estimation.estimators.standard import corrected
+from ..inference.diagnostics import convergence_warning
 from ..inference.forward_map import ForwardMap
 from ..inference.likelihoods import Likelihood
 from ..inference.stack import parts_of
+from ..reduction import draw_check
 from ..reduction.full_order import EstimatorMap
+from ..reduction.reduced_map import ReducedMap
 from ..reduction.settings import expected_solves
 from ..storage.tree import posterior_draws, residuals, spread_draws, stores_all
 from ..structure import Array
@@ -30,6 +35,53 @@ _CHECKED_DRAWS = 8
 # Enough to measure a spread to an eighth.
 _RECOMPUTED_DRAWS = 32
 _HARMLESS = "These draws come from delayed acceptance, so that slowed them but did not bias them."
+
+
+def check_draws(offline: OfflineStage, tree: xr.DataTree) -> tuple[dict[str, Any], list[str]]:
+    """Return the attributes that record the checks of a finished run, and its warnings."""
+    priors = offline.spec.priors
+    x = posterior_draws(tree, priors)
+    varying = priors.widths > 0  # A singular prior may hold an entry constant.
+    attrs, inaccuracy = _check_reduction(offline, x, np.asarray(tree["sample_stats/lp"]))
+    messages = (
+        convergence_warning(x[..., varying], list(compress(priors.structure.labels(), varying))),
+        inaccuracy,
+        None if tree.attrs.get("delayed_acceptance") else bias_warning(offline, tree),
+    )
+    return attrs, [message for message in messages if message]
+
+
+def check_maximum(offline: OfflineStage, x: Array) -> list[str]:
+    """Warn if the posterior's maximum `x` does not fit the readings, and return the warnings."""
+    spec = offline.spec
+    likelihood, messages = spec.likelihood, []
+    if likelihood.observations.has_data and likelihood.normal_residuals:
+        if misfit := unexplained_misfit(likelihood.residuals(x, offline.maps().forward(x))[None]):
+            messages.append(
+                f"The best fit misses the readings by {misfit:.2g} noise standard deviations (RMS)."
+            )
+    for message in messages:
+        warn(message, offline.pool.rank)
+    return messages
+
+
+def _check_reduction(
+    offline: OfflineStage, x: Array, lp: Array
+) -> tuple[dict[str, Any], str | None]:
+    """Compare each reduced model with full solves at some draws."""
+    attrs: dict[str, Any] = {}
+    messages = []
+    maps = parts_of(offline.maps().forward)
+    for experiment, own in zip(offline.spec.experiments, maps, strict=True):
+        if isinstance(own, ReducedMap):
+            with offline.progress.stage("Checking the reduced model"):
+                found, message = draw_check.check_draws(
+                    own, experiment.likelihood, x, lp, offline.pool
+                )
+            attrs = {key: max(value, attrs.get(key, 0)) for key, value in found.items()}
+            named = f"In the experiment {experiment.name!r}: " if experiment.name else ""
+            messages += [named + message] if message else []
+    return attrs, " ".join(messages) or None
 
 
 def bias_warning(offline: OfflineStage, tree: xr.DataTree) -> str | None:

@@ -6,16 +6,24 @@ import contextlib
 import os
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from itertools import compress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..errors import ModelError, SolveError, require_choice, require_count, warn
-from ..inference.diagnostics import convergence_warning, failure_warning
+from ..errors import (
+    ModelError,
+    SolveError,
+    recording,
+    require_choice,
+    require_count,
+    store_warnings,
+    stored_warnings,
+    warn,
+)
+from ..inference.diagnostics import failure_warning
 from ..inference.forward_map import ForwardMap
 from ..inference.interrupts import Interrupted, deferred_signals
 from ..inference.kernels import KERNELS
@@ -27,6 +35,7 @@ from ..storage import schema
 from ..storage.files import RunFile, Saved
 from ..storage.tree import build_tree, kept_draws, stored_keys, stores_all
 from ..structure import Array
+from . import reliability
 from .fingerprint import difference, fingerprint
 from .offline import OfflineStage
 from .probes import probes_agree, take_probes
@@ -36,6 +45,7 @@ _BEAT = 0.3
 # Saving takes at most this share of the time.
 _SAVING = 0.1
 _PRIOR_DRAWS = 2000
+_UNCHECKED = "The run was saved before its end, so its draws are unchecked. Resume it to finish."
 
 
 class Sampling:
@@ -88,10 +98,17 @@ class Sampling:
         self._setup: dict[str, Array] = {}
         self._attrs: dict[str, Any] = {}
         self._fine_solves, self._saved_at = 0, -1
+        #: The warnings that this call has issued so far, and those about the draws.
+        self._issued: list[str] = []
+        self._findings = [_UNCHECKED]
+        #: A file that was checked, or has more draws than were asked for, stays as it is.
+        self._owns_file = True
 
-    def __call__(self, progress: bool) -> xr.DataTree:
-        """Sample, warn of anything wrong, and return the tree."""
+    def __call__(self, progress: bool, earlier: Sequence[str] = ()) -> xr.DataTree:
+        """Sample, warn of anything wrong, and return the tree. It keeps `earlier` warnings too."""
+        self._earlier = earlier
         with contextlib.ExitStack() as stack:
+            stack.enter_context(recording(self._issued))
             if self._file:
                 stack.enter_context(deferred_signals(self._pool))
                 stack.callback(self._file.release)
@@ -100,18 +117,12 @@ class Sampling:
             self._bar = stack.enter_context(self._offline.progress.bar(steps, progress))
             self._prepare(saved)
             self._advance()
-            inaccuracy = self._check_draws()
-        varying = self._priors.widths > 0  # A singular prior may hold an entry constant.
-        labels = list(compress(self._priors.structure.labels(), varying))
-        for message in (
-            failure_warning(self._run.chains, self._run.kept["failed"]),
-            convergence_warning(self._run.kept["x"][..., varying], labels),
-            self._coarse_warning(),
-            inaccuracy,
-        ):
-            if message:
+            tree = self._checked()
+        # Only now, since a filter may turn a warning into an exception.
+        for message in dict.fromkeys([*self._offline.warnings, *self._findings]):
+            if message not in self._issued:
                 warn(message, self._pool.rank)
-        return self._tree()
+        return tree
 
     def _open(self) -> Saved | None:
         """Settle the settings, with those in the file if there is one."""
@@ -175,6 +186,14 @@ class Sampling:
         schema.resume_run(run, state["run"], saved.arrays.pop("tuning_draws"), kept)
         self._setup, self._attrs = saved.arrays, state["attrs"]
         self._fine_solves = state["fine_solves"]
+        self._offline.warnings[:] = dict.fromkeys(
+            [*self._offline.warnings, *state.get("setup_warnings", ())]
+        )
+        # These stand until the longer run has been checked.
+        self._findings += stored_warnings(saved.tree)
+        self._owns_file = not run.finished or (
+            state["run"]["iteration"] == run.length and _UNCHECKED in stored_warnings(saved.tree)
+        )
         if not run.finished:
             self._save()  # A path that cannot be written must fail now.
         self._saved_at = run.iteration
@@ -225,7 +244,6 @@ class Sampling:
         run, pool, steps = self._run, self._pool, 1
         due = time.monotonic() + self._save_every
         self._bar.reset()
-        self._advanced = not run.finished
         self._offline.progress.note(f"Running the chains from step {run.iteration} of {run.length}")
         try:
             while not run.finished:
@@ -260,21 +278,29 @@ class Sampling:
             raise
         self._save()
 
-    def _check_draws(self) -> str | None:
-        """Record the error of a reduced model at some draws, and say so if it is large."""
-        lp = np.asarray(self._tree()["sample_stats/lp"])
-        attrs, message = self._offline.check_draws(self._run.kept["x"], lp)
-        self._attrs = self._attrs | attrs
-        # A file with more draws than were asked for stays as it is.
-        if attrs and self._advanced:
+    def _checked(self) -> xr.DataTree:
+        """Check the finished run, and return and save its tree with what was found."""
+        run, tree = self._run, self._tree()
+        attrs, found = reliability.check_draws(self._offline, tree)
+        own = failure_warning(run.chains, run.kept["failed"]), self._coarse_warning()
+        self._attrs, self._findings = self._attrs | attrs, [*filter(None, own), *found]
+        del tree.attrs["warnings"]
+        tree.attrs |= attrs
+        self._store_warnings(tree)
+        if self._owns_file:
             self._saved_at = -1
-            self._save()
-        return message
+            self._pool.on_root(partial(self._write, tree))
+        return tree
+
+    def _store_warnings(self, tree: xr.DataTree) -> None:
+        store_warnings(
+            tree, [*self._earlier, *self._offline.warnings, *self._issued, *self._findings]
+        )
 
     def _save(self) -> None:
         self._pool.on_root(self._write)
 
-    def _write(self) -> None:
+    def _write(self, tree: xr.DataTree | None = None) -> None:
         run = self._run
         if self._file is None or run.iteration == self._saved_at:
             return
@@ -283,11 +309,12 @@ class Sampling:
             "fingerprint": self._fingerprint,
             "attrs": self._attrs,
             "fine_solves": self._fine_solves,
+            "setup_warnings": self._offline.warnings,
             "run": schema.encode_run(run) if run.chains else None,
         }
         tuned = run.iteration if run.iteration < run.settings.tune else 0
         arrays = self._setup | {"tuning_draws": run.tuning_draws[:, :tuned]}
-        self._file.write(Saved(self._tree(), state, arrays))
+        self._file.write(Saved(self._tree() if tree is None else tree, state, arrays))
         self._saved_at = run.iteration
 
     @cached_property
@@ -305,4 +332,6 @@ class Sampling:
         attrs["fine_solves"] = attrs.get("fine_solves", 0) + self._fine_solves
         if settings.seed >= 2**63:  # netCDF has no longer integers.
             attrs["seed"] = str(settings.seed)
-        return build_tree(self._priors, self._likelihood, self._run.kept, self._prior_draws, attrs)
+        tree = build_tree(self._priors, self._likelihood, self._run.kept, self._prior_draws, attrs)
+        self._store_warnings(tree)
+        return tree

@@ -11,6 +11,7 @@ from arviz_stats.base import array_stats
 
 from ..structure import Array, labelled
 from .layout import panels
+from .notes import show_warnings
 
 _MOST_LINES = 8
 
@@ -56,6 +57,7 @@ def plot_chain(idata: xr.DataTree, chain: int = 0) -> Any:
         for text, line in zip(legend.get_texts(), legend.get_lines(), strict=True):
             text.set_parse_math(False)
             line.set_linewidth(2)
+    show_warnings(figure, idata)
     return figure
 
 
@@ -124,6 +126,7 @@ def plot_posterior(
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
+    show_warnings(figure, idata)
     return figure
 
 

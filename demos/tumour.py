@@ -127,6 +127,8 @@ print(arviz.summary(biased))
 print(f"That took {time.perf_counter() - start:.0f} s.")
 for warning in caught:
     print("Warning:", warning.message)
+# The result keeps the warning. Each plot writes it on the figure, and would issue it again.
+warnings.filterwarnings("ignore", "There was a warning about", fg.ReliabilityWarning)
 fg.plot_chain(biased).savefig(figures / "tumour_chain.png", dpi=130)
 
 # %%

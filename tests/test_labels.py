@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from firedrake import dx
-from helpers import flat, line, pair_on, quick_sample, reaction
+from helpers import flat, line, no_doubts, pair_on, quick_sample, reaction
 from scipy import stats
 
 import firedrake_goal as fg
@@ -179,4 +179,5 @@ def test_a_qoi_beyond_the_limit_is_not_stored_for_each_draw(tmp_path, monkeypatc
     assert np.array_equal(small.predictions["mean"], whole.predictions["mean"])
     assert "log_likelihood" not in small.children and "qoi" not in small.sample_stats
     assert calibration.verify(small, 3).shift == pytest.approx(expected, rel=0.4)
-    assert fg.plot_chain(small).axes[1].get_title() == "log likelihood"
+    with no_doubts():
+        assert fg.plot_chain(small).axes[1].get_title() == "log likelihood"

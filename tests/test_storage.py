@@ -21,7 +21,7 @@ import pytest
 import saved_run
 import xarray as xr
 from firedrake import Constant, DirichletBC, dx, grad, inner, max_value
-from helpers import flat, laplace, line, mean, pair_on, quick_sample, reaction
+from helpers import flat, laplace, line, mean, no_doubts, pair_on, quick_sample, reaction
 from saved_run import SETTINGS, calibration
 from scipy.stats import lognorm
 
@@ -355,6 +355,7 @@ def test_any_name_survives_saving_and_plotting_or_is_refused_at_the_start(path, 
     quick_sample(named, 10, tune=0, path=path)
     tree = opened(path)
     assert name in tree.posterior and name in tree.observed_data
-    figure = fg.plot_posterior(tree)
+    with no_doubts():
+        figure = fg.plot_posterior(tree)
     figure.canvas.draw()
     assert name in [ax.get_xlabel() for ax in figure.axes]

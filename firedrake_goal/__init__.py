@@ -23,6 +23,7 @@ from .modelling.table import Table
 from .modelling.timegrid import TimeGrid
 from .pair import ModelPair
 from .plotting import plot_chain, plot_fields, plot_indicators, plot_posterior
+from .storage.readings import by_reading
 from .version import __version__
 
 __all__ = [
@@ -46,6 +47,7 @@ __all__ = [
     "TimeGrid",
     "Verification",
     "__version__",
+    "by_reading",
     "plot_chain",
     "plot_fields",
     "plot_indicators",

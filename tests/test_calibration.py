@@ -129,6 +129,8 @@ def test_arviz_and_our_plots_accept_the_tree():
         "posterior",
         "prior",
         "log_likelihood",
+        "log_prior",
+        "posterior_predictive",
         "observed_data",
         "sample_stats",
     }

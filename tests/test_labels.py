@@ -154,7 +154,7 @@ def test_noise_is_aligned_too_and_results_have_coordinates(tmp_path):
     assert labelled.log_density([1.0]) == plain.log_density([1.0])
     quick_sample(labelled, 2, tune=0, chains=1, path=tmp_path / "run.nc")
     with xr.open_datatree(tmp_path / "run.nc") as idata:
-        for group in ("observed_data", "log_likelihood", "sample_stats"):
+        for group in ("observed_data", "log_likelihood", "posterior_predictive"):
             qoi = idata[group]["qoi"]
             assert qoi.dims[-2:] == ("qoi_dim_0", "qoi_dim_1")
             assert qoi.time.values == pytest.approx([0.1, 0.3])

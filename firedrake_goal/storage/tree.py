@@ -12,7 +12,9 @@ import xarray as xr
 from ..errors import ModelError
 from ..inference.likelihoods import Likelihood, Observations
 from ..inference.priors import Priors
+from ..inference.replication import replicated
 from ..structure import Array, Structure
+from .attributes import LIBRARY, with_attributes
 
 _SAMPLE = ("chain", "draw")
 _TAKEN = (*_SAMPLE, "sample", "__sample__", "group", "summary")
@@ -76,6 +78,11 @@ def _coordinates(qoi: Structure) -> dict[str, tuple[str, Array]]:
     return coords
 
 
+def qoi_dataset(qoi: Structure, values: Array) -> xr.Dataset:
+    """Return a variable for each key of a QoI, from values with the axes chain, draw and entry."""
+    return _dataset(_variables(qoi, values, _SAMPLE), qoi)
+
+
 def stores_all(observations: Observations) -> bool:
     """Tell whether a new result holds every entry of the QoI for each draw."""
     return len(observations.data) <= MOST_ENTRIES
@@ -114,8 +121,9 @@ def build_tree(
     lp = fit + (priors.log_density(x) if x.size else 0)
     scalars = {
         "lp": lp,
-        "accepted": kept["accepted"],
-        "failed": kept["failed"],
+        # ArviZ cannot summarise booleans. Integers would pass for masks, and index wrongly.
+        "accepted": kept["accepted"].astype(float),
+        "failed": kept["failed"].astype(float),
         "cost": likelihood.constant - lp,
     }
     stats: dict[str, Any] = {name: (_SAMPLE, values) for name, values in scalars.items()}
@@ -124,6 +132,7 @@ def build_tree(
     groups = {
         "posterior": _dataset(_variables(priors.structure, x, _SAMPLE)),
         "prior": _dataset(_variables(priors.structure, prior_draws[None], _SAMPLE)),
+        "log_prior": _dataset({k: (_SAMPLE, v) for k, v in priors.log_densities(x).items()}),
     }
     if whole:
         columns = _qoi_columns(kept, observations.has_data)
@@ -132,15 +141,32 @@ def build_tree(
             stats[name] = named["qoi"] if qoi.bare else ((*_SAMPLE, "entry"), values)
         pointwise = likelihood.conditional(x, kept["predictions"])
         groups["log_likelihood"] = _pointwise(observations, list(observed), pointwise)
+        replicates = replicated(likelihood, x, kept["predictions"], int(attrs["seed"]))
+        groups["posterior_predictive"] = _by_key(observations, replicates)
         totals = _variables(qoi, columns["qoi"], _SAMPLE)
     else:
         stats["log_likelihood_sum"] = _SAMPLE, fit
         totals = _variables(stored_keys(observations), kept["predictions"], _SAMPLE)
     groups["observed_data"] = _dataset(observed, qoi)
-    groups["sample_stats"] = _dataset(stats, qoi, entry=np.array(qoi.labels() * whole, object))
+    # `arviz.summary` refuses a group in which only some variables have times or positions.
+    entries = np.array(qoi.labels() * whole, object)
+    groups["sample_stats"] = _dataset(stats, qoi, entry=entries).reset_coords(drop=True)
     if predicted := {key: totals[key] for key in observations.predicted if key in totals}:
-        groups["predictions"] = _dataset(predicted, qoi)
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+        groups["predictions"] = found = _dataset(predicted, qoi)
+        if len(predicted) > 1 and (places := found.coords.to_dataset().reset_coords()):
+            groups["predictions"] = found.reset_coords(drop=True)
+            groups["predictions_constant_data"] = places.drop_vars(_SAMPLE)
+    groups = {name: with_attributes(group) for name, group in groups.items()}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs | LIBRARY), **groups})
+
+
+def _by_key(observations: Observations, values: Array) -> xr.Dataset:
+    """Lay out a value for each draw and reading as ``observed_data`` is, with NaN in the gaps."""
+    qoi = observations.structure
+    spread = np.full((*values.shape[:-1], qoi.size), np.nan)
+    spread[..., observations.observed] = values
+    variables = _variables(qoi, spread, _SAMPLE)
+    return _dataset({k: v for k, v in variables.items() if k not in observations.predicted}, qoi)
 
 
 def _pointwise(observations: Observations, keys: list[str], values: Array) -> xr.Dataset:
@@ -149,7 +175,11 @@ def _pointwise(observations: Observations, keys: list[str], values: Array) -> xr
     if len(keys) == 1 and math.prod(qoi.shapes[name]) == len(observations.readings):
         return _dataset(_variables(Structure({name: qoi.shapes[name]}), values, _SAMPLE), qoi)
     dim, labels = f"{name}_reading", np.array(observations.labels(), object)
-    return _dataset({name: ((*_SAMPLE, dim), values)}, None, **{dim: labels})
+    joint = _dataset({name: ((*_SAMPLE, dim), values)}, None, **{dim: labels})
+    # `arviz.loo_pit` looks up each key of the data, and `arviz.loo` refuses several variables.
+    # Coordinates serve both. A netCDF file has no way to list one whose name has a space.
+    own = [key for key in keys if key not in joint.variables and len(key.split()) == 1]
+    return joint.assign_coords(_by_key(observations, values)[own].variables)
 
 
 def posterior_draws(idata: Any, priors: Priors) -> Array:
@@ -174,7 +204,7 @@ def kept_draws(tree: xr.DataTree, priors: Priors, observations: Observations) ->
     def column(name: str) -> Array:
         return stats[name].values.reshape(*x.shape[:2], len(observations.data))
 
-    kept = {"x": x, "accepted": stats["accepted"].values, "failed": stats["failed"].values}
+    kept = {"x": x} | {name: stats[name].values > 0 for name in ("accepted", "failed")}
     if "log_likelihood_sum" in stats:
         keys = stored_keys(observations).shapes
         parts = [

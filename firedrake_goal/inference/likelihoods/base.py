@@ -97,6 +97,13 @@ class Likelihood(ABC):
         up, down = (predicted + step * self.scale(x) for step in (_STEP, -_STEP))
         return (self.log_densities(x, up) - self.log_densities(x, down)) / (up - down)
 
+    def replicate(self, x: Array, predicted: Array, rng: np.random.Generator) -> Array:
+        """Draw new readings for each row of `x` and of their predictions.
+
+        The rows take their random numbers in turn, so later rows do not change earlier ones.
+        """
+        raise TypeError(f"{type(self).__name__} cannot draw readings.")
+
     def scaled(self, x: Array, errors: Array) -> Array:
         """Return the errors of some predictions for each reading, in units of its noise."""
         return self.observations.select(errors) / self.scale(x)

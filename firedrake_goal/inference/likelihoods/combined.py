@@ -75,6 +75,12 @@ class Combined(Likelihood):
         """See `Likelihood`."""
         return self._by_reading("slopes", x, predicted)
 
+    def replicate(self, x: Array, predicted: Array, rng: np.random.Generator) -> Array:
+        """See `Likelihood`."""
+        shares = np.split(predicted, self._ends, axis=-1)
+        each = zip(self._parts, shares, rng.spawn(len(shares)), strict=True)
+        return _joined([part.replicate(x, own, stream) for (part, _), own, stream in each])
+
     def log_density(self, x: Array, predictions: Array) -> Any:
         """See `Likelihood`."""
         return sum(self._each("log_density", x, predictions))

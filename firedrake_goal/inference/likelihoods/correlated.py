@@ -201,6 +201,12 @@ class CorrelatedGaussian(Likelihood):
         growth = self._relative(x) ** 2 * predicted / sigma if self._relative else 0
         return (pull + (pull * z - 1) * growth) / sigma
 
+    def replicate(self, x: Array, predicted: Array, rng: np.random.Generator) -> Array:
+        """See `Likelihood`."""
+        white = rng.standard_normal(predicted.shape)
+        z = self._with_correlation(lambda c, w: c.colour(w), x, white)
+        return predicted + self._sigma(x, predicted) * z
+
     def fingerprint(self) -> list[Any]:
         """See `Likelihood`."""
         marks = [*self.levels, *super().fingerprint()]

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import solve_banded, solve_triangular
 
 from ...structure import Array
 
@@ -27,6 +27,10 @@ class Correlation(ABC):
     @abstractmethod
     def whiten(self, z: Array) -> Array:
         """Return W z, where WᵀW = C⁻¹: each reading's surprise given those before it."""
+
+    @abstractmethod
+    def colour(self, w: Array) -> Array:
+        """Invert `whiten`. Independent standard normal numbers get the correlation C."""
 
     @abstractmethod
     def whiten_transposed(self, w: Array) -> Array:
@@ -52,6 +56,11 @@ class Dense(Correlation):
     def whiten(self, z: Array) -> Array:
         """See `Correlation`."""
         return z @ self._whitening.T
+
+    def colour(self, w: Array) -> Array:
+        """See `Correlation`."""
+        rows = w.reshape(-1, w.shape[-1])
+        return solve_triangular(self._whitening, rows.T, lower=True).T.reshape(w.shape)
 
     def whiten_transposed(self, w: Array) -> Array:
         """See `Correlation`."""
@@ -83,6 +92,13 @@ class Markov(Correlation):
         """See `Correlation`."""
         return (z - self._kept * z.take(self._before, axis=-1)) / self._scales
 
+    def colour(self, w: Array) -> Array:
+        """See `Correlation`."""
+        # Each reading directly follows its `before`, so W is bidiagonal.
+        bands = np.array([np.ones_like(self._kept), -np.roll(self._kept, -1)])
+        rows = (self._scales * w).reshape(-1, w.shape[-1])
+        return solve_banded((1, 0), bands, rows.T).T.reshape(w.shape)
+
     def whiten_transposed(self, w: Array) -> Array:
         """See `Correlation`."""
         result = w / self._scales
@@ -111,6 +127,11 @@ class Separable(Correlation):
         """See `Correlation`."""
         grid = self._space.whiten(z.reshape(z.shape[:-1] + self._shape))
         return self._time.whiten(grid.mT).mT.reshape(z.shape)
+
+    def colour(self, w: Array) -> Array:
+        """See `Correlation`."""
+        grid = self._space.colour(w.reshape(w.shape[:-1] + self._shape))
+        return self._time.colour(grid.mT).mT.reshape(w.shape)
 
     def whiten_transposed(self, w: Array) -> Array:
         """See `Correlation`."""
@@ -151,6 +172,15 @@ class SeparableWithGaps(Correlation):
             mean += w[..., place] @ gain.T
         return w
 
+    def colour(self, w: Array) -> Array:
+        """See `Correlation`."""
+        z, mean = np.empty_like(w), np.zeros((*w.shape[:-1], self._sensors))
+        for kept, read, place, whitening, gain in self._steps:
+            mean *= kept
+            z[..., place] = mean[..., read] + w[..., place] @ np.linalg.inv(whitening).T
+            mean += w[..., place] @ gain.T
+        return z
+
     def whiten_transposed(self, w: Array) -> Array:
         """See `Correlation`."""
         z, adjoint = np.empty_like(w), np.zeros((*w.shape[:-1], self._sensors))
@@ -189,6 +219,13 @@ class Blocks(Correlation):
         for readings, block in self._groups:
             w[..., readings] = block.whiten(z.take(readings, axis=-1))
         return w
+
+    def colour(self, w: Array) -> Array:
+        """See `Correlation`."""
+        z = w.copy()
+        for readings, block in self._groups:
+            z[..., readings] = block.colour(w.take(readings, axis=-1))
+        return z
 
     def whiten_transposed(self, w: Array) -> Array:
         """See `Correlation`."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,7 @@ from ...errors import ModelError, choices
 from ...structure import Array
 from ..priors import Priors
 from .base import Likelihood, Noise, by_row
+from .lattice import draw_readings
 from .observations import Observations
 
 
@@ -84,21 +88,23 @@ class Custom(Likelihood):
         self._centre = priors.constrain(np.zeros(priors.size))
         self._first_scale = self._bisect(self._centre)
 
-    def _evaluate(self, x: Array, predicted: Array) -> Array:
+    def _evaluate(self, x: Array, predicted: Array, readings: Array | None = None) -> Array:
+        """Call the function at one `x`. Other `readings` may have the same leading axes."""
+        readings, lead = self.readings if readings is None else readings, predicted.shape[:-1]
         structure, given = self.observations.structure, self._parameters.split(x)
         values = {name: given[name].copy()[()] for name in self._names}
-        data, prediction = (structure.split(a[self._source]) for a in (self.readings, predicted))
-        result = np.zeros(structure.size)
+        data, prediction = (structure.split(a[..., self._source]) for a in (readings, predicted))
+        result = np.zeros((*lead, structure.size))
         for key in self._keys:
             with np.errstate(all="ignore"):
                 densities = self._function(data[key], prediction[key], **values)
-            if densities is None or np.shape(densities) != structure.shapes[key]:
+            if densities is None or np.shape(densities) != lead + structure.shapes[key]:
                 found = "None" if densities is None else f"the shape {np.shape(densities)}"
                 raise ModelError(
                     "The `noise` function must return each reading's log density, in the shape "
                     f"{structure.shapes[key]}, but it returned {found}."
                 )
-            result[structure.slices[key]] = np.ravel(densities)
+            result[..., structure.slices[key]] = np.reshape(densities, (*lead, -1))
         return self.observations.select(result)
 
     def log_densities(self, x: Array, predicted: Array) -> Array:
@@ -162,6 +168,29 @@ class Custom(Likelihood):
         """See `Likelihood`. It is what the densities exceed those of a perfect fit by, twice."""
         excess = self.pointwise(x, predictions) - self._level(x)
         return 2 * np.maximum(excess, 0).sum(axis=-1)
+
+    def replicate(self, x: Array, predicted: Array, rng: np.random.Generator) -> Array:
+        """See `Likelihood`. A reading is NaN if the function is no density in the data."""
+
+        def together(x: Array, predicted: Array, data: Array) -> Array:
+            return self._evaluate(x, np.broadcast_to(predicted, data.shape), data)
+
+        def in_turn(x: Array, predicted: Array, data: Array) -> Array:
+            return np.array([self._evaluate(x, predicted, row) for row in data])
+
+        result = np.full(predicted.shape, np.nan)
+        # The function was written for the readings. It may refuse other data, in any way.
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            scale, density = self.scale(x[0]), in_turn
+            trial = x[0], predicted[0], self.readings + np.outer([0, 0.7, -1.3], scale)
+            # Most functions take many data sets at once, which is far faster.
+            with contextlib.suppress(Exception):
+                if np.allclose(together(*trial), in_turn(*trial), 1e-12, 0, equal_nan=True):
+                    density = together
+            for row, point in enumerate(zip(x, predicted, strict=True)):
+                own = partial(density, *point)
+                result[row] = draw_readings(own, self.readings, point[1], scale, rng)
+        return result
 
     def fingerprint(self) -> list[Any]:
         """See `Likelihood`. It holds the function's values near the data and far from it."""

@@ -52,3 +52,7 @@ class Gaussian(Likelihood):
     def slopes(self, x: Array, predicted: Array) -> Array:
         """See `Likelihood`."""
         return (self.readings - predicted) / self._level(x) ** 2
+
+    def replicate(self, x: Array, predicted: Array, rng: np.random.Generator) -> Array:
+        """See `Likelihood`."""
+        return predicted + self._level(x) * rng.standard_normal(predicted.shape)

@@ -61,3 +61,7 @@ class LogNormal(Likelihood):
     def slopes(self, x: Array, predicted: Array) -> Array:
         """See `Likelihood`."""
         return self._standardised(x, predicted) / (self.levels["scale"](x) * predicted)
+
+    def replicate(self, x: Array, predicted: Array, rng: np.random.Generator) -> Array:
+        """See `Likelihood`."""
+        return predicted * np.exp(self.levels["scale"](x) * rng.standard_normal(predicted.shape))

@@ -64,3 +64,7 @@ class Student(Likelihood):
         """See `Likelihood`."""
         df, misfit = self.levels["df"](x), self.readings - predicted
         return (df + 1) * misfit / (df * self.scale(x) ** 2 + misfit**2)
+
+    def replicate(self, x: Array, predicted: Array, rng: np.random.Generator) -> Array:
+        """See `Likelihood`."""
+        return predicted + self.scale(x) * rng.standard_t(self.levels["df"](x), predicted.shape)

@@ -130,6 +130,15 @@ class Priors:
         with np.errstate(all="ignore"):
             return np.sum([density(x[..., entries]) for entries, density in self._terms], axis=0)
 
+    def log_densities(self, x: Array) -> dict[str, Array]:
+        """Return each name's part of `log_density`."""
+        parts = {name: np.zeros(x.shape[:-1]) for name in self.structure.shapes}
+        names = np.repeat(list(parts), [math.prod(s) for s in self.structure.shapes.values()])
+        with np.errstate(all="ignore"):
+            for block, entries in self._blocks if x.size else ():
+                parts[names[entries[0]]] += block.log_density(x[..., entries])
+        return parts
+
     def log_density_on_line(self, z: Array, x: Array) -> Array:
         """Return the log prior density of z, where ``x = constrain(z)``."""
         if self._all_gaussian:

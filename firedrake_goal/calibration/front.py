@@ -24,6 +24,7 @@ from ..storage.tree import posterior_draws
 from ..structure import Array, real_array
 from . import reliability
 from .arguments import Arguments
+from .constants import constant_data
 from .offline import Maps, OfflineStage
 from .sampling import Sampling
 from .verification import Verification
@@ -303,6 +304,7 @@ class Calibration:
         offline = self._current()
         sampling = Sampling(
             offline,
+            constant_data(self._arguments),
             draws=draws,
             tune=tune,
             chains=chains,

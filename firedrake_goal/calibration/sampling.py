@@ -54,6 +54,7 @@ class Sampling:
     def __init__(
         self,
         offline: OfflineStage,
+        constants: xr.Dataset,
         *,
         draws: int,
         tune: int,
@@ -72,7 +73,7 @@ class Sampling:
         if not isinstance(save_every, int | float) or not save_every >= 0:
             raise ModelError(f"`save_every` must be a number of seconds, not {save_every!r}.")
         self._offline, self._spec, self._pool = offline, offline.spec, offline.pool
-        self._draws = int(draws)
+        self._draws, self._constants = int(draws), constants
         self._save_every = save_every
         self._asked = {
             "tune": int(tune),
@@ -89,7 +90,7 @@ class Sampling:
         )
         width = 3 * (self._priors.size + 4)
         require_memory(
-            8.0 * chains * (width * (float(draws) + tune) + 12 * entries * float(draws)),
+            8.0 * chains * (width * (float(draws) + tune) + 14 * entries * float(draws)),
             f"{chains:,} chains of {tune:,} tuning steps and {draws:,} draws, each with "
             f"{entries:,} stored entries of the QoI,",
             "Ask for fewer draws.",
@@ -333,5 +334,7 @@ class Sampling:
         if settings.seed >= 2**63:  # netCDF has no longer integers.
             attrs["seed"] = str(settings.seed)
         tree = build_tree(self._priors, self._likelihood, self._run.kept, self._prior_draws, attrs)
+        if self._constants:
+            tree["constant_data"] = self._constants.copy(deep=True)
         self._store_warnings(tree)
         return tree

@@ -17,10 +17,10 @@ from .estimation.expansion import Expansion
 from .estimation.problem import Problem
 from .estimation.singular import warn_of_nullspace
 from .estimation.taping import private_tape
-from .modelling.declaration import Declaration
+from .modelling.declaration import Declaration, Value
 from .modelling.model import Model
 from .modelling.timegrid import TimeGrid
-from .structure import Array, Structure
+from .structure import Array
 
 Values = Mapping[str, Any]
 
@@ -30,7 +30,7 @@ class Experiment:
 
     def __init__(self, declaration: Declaration) -> None:
         self._declaration = declaration
-        self._fixed: dict[str, Array] = {}
+        self._fixed: dict[str, Value] = {}
         self._problems: dict[Hashable, Problem] = {}
         coarse, fine = declaration.coarse or declaration.fine, declaration.fine
         with private_tape():
@@ -54,7 +54,7 @@ class Experiment:
         fixed._fixed = self._with_fixed(values)
         return fixed
 
-    def _with_fixed(self, values: Values | None) -> dict[str, Array]:
+    def _with_fixed(self, values: Values | None) -> dict[str, Value]:
         """Return the checked `values` together with the fixed ones."""
         checked = self._declaration.checked(values)
         for name, value in self._fixed.items():
@@ -77,11 +77,12 @@ class Experiment:
         problem = self._problem(given)
         return problem, problem.traced.vector(given), list(values or ())
 
-    def _problem(self, given: dict[str, Array], moved: dict[str, Array] | None = None) -> Problem:
+    def _problem(self, given: dict[str, Value], moved: dict[str, Value] | None = None) -> Problem:
         """Return the problem in which all the names of both dicts are symbols."""
         self._declaration.key(given)
         for name, value in (moved or {}).items():
-            if name in given and value.shape != given[name].shape:
+            are_arrays = isinstance(value, np.ndarray) and isinstance(given.get(name), np.ndarray)
+            if are_arrays and value.shape != given[name].shape:
                 raise ModelError(
                     f"`about` gives {name!r} the shape {value.shape}, not {given[name].shape}."
                 )
@@ -98,7 +99,7 @@ class Experiment:
         with problem.working():
             warn_of_nullspace(problem, mu)
             flat = gradients.gradient(function, mu, problem.parameters.indices(names))
-        return Structure({name: problem.parameters.shapes[name] for name in names}).pack(flat)
+        return problem.parameters.only(names).pack(flat, dual=True)
 
     def _reduced_functional(self, values: Values, estimator: str) -> pyadjoint.ReducedFunctional:
         problem, mu, names = self._bind(values)
@@ -123,6 +124,7 @@ class ForwardModel(Experiment):
     """One model and a quantity of interest (QoI): the map from parameters to Q(u).
 
     In every method, `values` is a dict from name to value, and may leave out names with defaults.
+    A value is a number, an array or a ``Function``.
 
     Parameters
     ----------
@@ -189,7 +191,8 @@ class ForwardModel(Experiment):
         Returns
         -------
         dict
-            The partial derivative for each name in `values`, in the shape of its value.
+            The partial derivative for each name in `values`, in the shape of its value. For a
+            field it is a ``Cofunction``.
         """
         return self._gradient(values, "fine")
 

@@ -23,6 +23,7 @@ class ModelPair(Experiment):
 
     The pair has one set of parameter names. A name that both models use is one shared parameter.
     In every method, `values` is a dict from name to value, and may leave out names with defaults.
+    A value is a number, an array or a ``Function`` on either model's mesh.
 
     Parameters
     ----------
@@ -118,7 +119,8 @@ class ModelPair(Experiment):
         Returns
         -------
         dict
-            The partial derivative for each name in `values`, in the shape of its value.
+            The partial derivative for each name in `values`, in the shape of its value. For a
+            field it is a ``Cofunction``.
         """
         return self._gradient(values, estimator)
 
@@ -137,9 +139,9 @@ class ModelPair(Experiment):
         Returns
         -------
         pyadjoint.ReducedFunctional
-            It has a tape of its own, and first derivatives. It has a control for each name in
-            `values`, in order: a ``Function`` in the Real space, or for an array a ``Function``
-            whose ``dat.data`` holds the entries.
+            It has a tape of its own, and first and second derivatives. It has a control for each
+            name in `values`, in order: a ``Function`` in the Real space, a copy of a field, or for
+            an array a ``Function`` whose ``dat.data`` holds the entries.
         """
         return self._reduced_functional(values, estimator)
 

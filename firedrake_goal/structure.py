@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -97,6 +98,31 @@ class Structure:
         """Return the flat positions of the entries of `names`, in that order."""
         slices = [self.slices[name] for name in names]
         return np.concatenate([np.zeros(0, int), *(np.arange(s.start, s.stop) for s in slices)])
+
+    def leading(self, positions: Any) -> set[int]:
+        """Return flat positions as a set, in which a field's first entry stands for all of them."""
+        return set(np.unique(self._leaders[np.asarray(positions, int)]).tolist())
+
+    def covered(self, leading: Collection[int]) -> Array:
+        """Return the flat positions that a result of `leading` stands for, in increasing order."""
+        return np.flatnonzero(np.isin(self._leaders, list(leading)))
+
+    @cached_property
+    def _leaders(self) -> Array:
+        leaders = np.arange(self.size)
+        for name in self.fields:
+            leaders[self.slices[name]] = self.slices[name].start
+        return leaders
+
+    def label(self, position: int) -> str:
+        """Return the label of one flat entry, or the name of the field that it is in."""
+        name = next(name for name, entries in self.slices.items() if position < entries.stop)
+        index = np.unravel_index(position - self.slices[name].start, self.shapes[name])
+        return name if name in self.fields else label_of(name, tuple(map(int, index)))
+
+    def only(self, names: Any) -> Structure:
+        """Return the layout of some of the parts, in the order of `names`."""
+        return Structure({name: self.shapes[name] for name in names}, axes=self.axes)
 
     def labels(self) -> list[str]:
         """Return a label for each flat entry, such as ``k[2]``."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,33 +34,35 @@ class ComposedQuantity(Quantity):
 
     def tangent(self, mu: Array, u: Array, shift: Array, *directions: Array) -> Array:
         """See `Operator`."""
-        names = (_SHIFT, *_numbered(directions))
-        return self._value(mu, names, self._rows(mu, u, directions, shift))
+        return self._value(mu, _numbered(directions, shift), self._rows(mu, u, directions, shift))
 
-    def jacobian(self, mu: Array, u: Array, *directions: Array) -> sp.csr_array:
+    def jacobian(
+        self, mu: Array, u: Array, *directions: Array, shift: Array | None = None
+    ) -> sp.csr_array:
         """See `Quantity`."""
-        slopes = self._slopes(mu, _numbered(directions), self._rows(mu, u, directions))
         first, *rest = (
-            slope @ self._terms.jacobian(mu, u, *(directions[i] for i in names))
-            for names, slope in slopes.items()
+            slope @ self._terms.jacobian(mu, u, *chosen, shift=own)
+            for slope, chosen, own in self._chain(mu, u, directions, shift)
         )
         return sum(rest, first)
 
-    def jacobian_tangent(self, mu: Array, u: Array, shift: Array) -> sp.csr_array:
-        """See `Quantity`."""
-        slopes = self._slopes(mu, (_SHIFT,), self._rows(mu, u, (), shift))
-        result = slopes[_SHIFT,] @ self._terms.jacobian_tangent(mu, u, shift)
-        return result + slopes[()] @ self._terms.jacobian(mu, u) if () in slopes else result
-
-    def sensitivity(self, mu: Array, u: Array, weights: Array, *directions: Array) -> Array:
+    def sensitivity(
+        self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
+    ) -> Array:
         """See `Operator`."""
         gradient = np.zeros_like(mu)
-        if self.indices:
-            slopes = self._slopes(mu, _numbered(directions), self._rows(mu, u, directions))
-            for names, slope in slopes.items():
-                chosen = (directions[i] for i in names)
-                gradient += self._terms.sensitivity(mu, u, weights @ slope, *chosen)
+        for slope, chosen, own in self._chain(mu, u, directions, shift) if self.indices else ():
+            gradient += self._terms.sensitivity(mu, u, weights @ slope, *chosen, shift=own)
         return gradient
+
+    def _chain(
+        self, mu: Array, u: Array, directions: Sequence[Array], shift: Array | None
+    ) -> Iterator[tuple[sp.csr_array, list[Array], Array | None]]:
+        """Yield the slope in each derivative of the terms, with that one's directions and shift."""
+        rows = self._rows(mu, u, directions, shift)
+        for names, slope in self._slopes(mu, _numbered(directions, shift), rows).items():
+            chosen = [directions[i] for i in names if i != _SHIFT]
+            yield slope, chosen, shift if _SHIFT in names else None
 
     def _rows(self, mu: Array, u: Array, directions: Sequence[Array], shift: Any = None) -> Memo:
         """Return the terms' derivatives along any of the directions, computed when first read."""
@@ -101,8 +103,8 @@ class ComposedQuantity(Quantity):
         return values
 
 
-def _numbered(directions: Sequence[Array]) -> Directions:
-    return tuple(range(len(directions)))
+def _numbered(directions: Sequence[Array], shift: Array | None = None) -> Directions:
+    return tuple(range(0 if shift is None else _SHIFT, len(directions)))
 
 
 def quantity_of(context: AssemblyContext, outputs: Outputs) -> Quantity:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -12,9 +11,9 @@ import ufl
 from firedrake.assemble import get_assembler
 
 from ..errors import SolveError
-from ..modelling.expressions import coefficients, expand, is_zero
+from ..modelling.expressions import coefficients, expand, is_zero, nodes
 from ..modelling.steps import StepModel
-from ..modelling.tracing.symbols import Symbol
+from ..modelling.tracing.symbols import FieldSymbol, Symbol
 from ..structure import Array, Structure
 from .dofs import Dofs, read, write
 
@@ -43,7 +42,10 @@ class AssemblyContext:
         self.state = (step.u, step.u_old)
         self.directions = [self.placeholders() for _ in range(_MAX_DIRECTIONS)]
         self.weight = fd.Function(step.space)
-        self._shifts = {symbol: Symbol(self.symbols.real) for symbol in self.symbols.index}
+        self._places = self.symbols.places
+        self._shifts: dict[Any, Any] = {s: Symbol(self.symbols.real) for s in self.symbols.index}
+        self._shifts |= {field: FieldSymbol.of(field.map) for field in self.symbols.fields}
+        self._gradients: dict[Any, Any] = {}
         self._vector = fd.Cofunction(step.space.dual())
 
     def placeholders(self) -> tuple[Any, Any]:
@@ -75,40 +77,79 @@ class AssemblyContext:
         return item
 
     def in_parameters(self, item: Any) -> Any:
-        """Differentiate along the parameter direction that `shifted` or `sensitivity` sets."""
-        return _total([derivative(item, s, self._shifts[s]) for s in self.used(item)], item)
+        """Differentiate along the parameter direction that `set_shift` sets."""
+        return _total([self._along_shift(item, symbol) for symbol in self.used(item)], item)
 
-    @contextmanager
-    def shifted(self, shift: Array) -> Iterator[None]:
+    def _along_shift(self, item: Any, symbol: Any) -> Any:
+        part = derivative(item, symbol, shift := self._shifts[symbol])
+        if isinstance(symbol, FieldSymbol) or is_zero(part):
+            return part
+        # An exponent brings in the logarithm of its base. That may be NaN, which would spoil the
+        # sum even where the exponent does not move.
+        new = {node for node in nodes(part) if isinstance(node, ufl.classes.Ln)} - set(nodes(item))
+        guarded = {node: ufl.conditional(ufl.ne(shift, 0), node, 0) for node in new}
+        return ufl.replace(part, guarded) if new else part
+
+    def set_shift(self, shift: Array) -> None:
         """Let each result of `in_parameters` be the derivative along the vector `shift`."""
-        try:
-            for symbol, index in self.symbols.index.items():
-                self._shifts[symbol].set(shift[index])
-            yield
-        finally:
-            for direction in self._shifts.values():
-                direction.set(0)
+        for symbol, place in self._places.items():
+            self._shifts[symbol].set(shift[place])
 
-    def sensitivity(
-        self, used: Sequence[Symbol], evaluate: Callable[[], Any], weights: Any = 1.0
-    ) -> Array:
-        """Return the gradient of ``weights · f``, where `evaluate` gives f's `in_parameters`."""
-        gradient = np.zeros(self.parameters.size)
-        for symbol in used:
-            self._shifts[symbol].set(1)
-            try:
-                gradient[self.symbols.index[symbol]] = np.sum(weights * evaluate())
-            finally:
-                self._shifts[symbol].set(0)
-        return gradient
+    def gradient_assembler(
+        self, item: Any, assembler: Callable[[Any, Any], Callable[[], Any]]
+    ) -> Callable[[], Array]:
+        """Return a function that gives a gradient in the parameters, for what is loaded.
 
-    def used(self, *items: Any) -> list[Symbol]:
+        ``assembler(linear, target)`` returns a function that fills a ``Cofunction`` from a
+        derivative of `item` along a test function. There is one for each field, and one for all
+        scalars together: they are the components of a field that is constant on each cell.
+        """
+        used, parts = self.used(item), []
+        for field in (symbol for symbol in used if isinstance(symbol, FieldSymbol)):
+            linear = derivative(item, field, fd.TestFunction(field.map.space))
+            parts.append((linear, field.map.space, self._places[field], field.map.transpose))
+        if scalars := [symbol for symbol in used if isinstance(symbol, Symbol)]:
+            cells = fd.VectorFunctionSpace(self.step.mesh, "DG", 0, dim=len(scalars))
+            slopes = [derivative(item, symbol, ufl.as_ufl(1.0)) for symbol in scalars]
+            linear = _tested(slopes, fd.TestFunction(cells))
+            parts.append((linear, cells, [self._places[s] for s in scalars], self._sum_of_cells))
+        updates = []
+        for linear, space, place, collect in parts:
+            if not is_zero(linear):
+                if space not in self._gradients:
+                    self._gradients[space] = fd.Cofunction(space.dual())
+                target = self._gradients[space]
+                updates.append((assembler(linear, target), target, place, collect))
+
+        def assemble() -> Array:
+            gradient = np.zeros(self.parameters.size)
+            for update, target, place, collect in updates:
+                update()
+                gradient[place] = collect(target)
+            return gradient
+
+        return assemble
+
+    def form_gradient(self, form: Any, compiler_parameters: Any = None) -> Callable[[], Array]:
+        """Return the `gradient_assembler` of a 0-form."""
+
+        def assembler(linear: Any, target: Any) -> Callable[[], Any]:
+            own = get_assembler(linear, form_compiler_parameters=compiler_parameters or None)
+            return lambda: own.assemble(tensor=target)
+
+        return self.gradient_assembler(form, assembler)
+
+    def _sum_of_cells(self, gradient: Any) -> Array:
+        return self.dofs.sum(read(gradient).reshape(-1, gradient.dat.cdim).sum(axis=0))
+
+    def used(self, *items: Any) -> list[Any]:
         """Return the parameter symbols in some forms or expressions."""
-        return [c for c in coefficients(items) if c in self.symbols.index]
+        return [c for c in coefficients(items) if c in self._places]
 
     def indices(self, *items: Any) -> set[int]:
-        """Return the positions of the parameters in some forms or expressions."""
-        return {self.symbols.index[symbol] for symbol in self.used(*items)}
+        """Return the positions of the parameters in some items, as `Structure.leading` does."""
+        places = (self._places[symbol] for symbol in self.used(*items))
+        return {place.start if isinstance(place, slice) else place for place in places}
 
     def varies(self, item: Any) -> bool:
         """Tell whether a form or expression differs between the levels of a trajectory."""
@@ -140,6 +181,18 @@ def derivative(item: Any, coefficient: Any, direction: Any) -> Any:
     if is_zero(item) or coefficient not in coefficients([item]):
         return _zero(item)
     return expand(ufl.derivative(item, coefficient, direction))
+
+
+def _tested(slopes: Sequence[Any], test: Any) -> Any:
+    """Return the sum of some forms or expressions, each times its component of `test`."""
+    if not isinstance(slopes[0], ufl.Form):
+        return _total([slope * test[i] for i, slope in enumerate(slopes)], slopes[0])
+    integrals = []
+    for i, slope in enumerate(slopes):
+        for integral in slope.integrals():
+            share = test("+") if integral.integral_type().startswith("interior") else test
+            integrals.append(integral.reconstruct(integrand=integral.integrand() * share[i]))
+    return ufl.Form(integrals)
 
 
 def _total(parts: Sequence[Any], like: Any) -> Any:

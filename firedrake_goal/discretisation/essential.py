@@ -10,24 +10,20 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from .._compat import interpolator
-from ..modelling.expressions import as_expression, is_zero
-from ..modelling.spaces import is_restricted
+from ..modelling.expressions import is_zero
 from ..modelling.steps import Condition
 from ..structure import Array
 from .context import AssemblyContext
 from .dirichlet import Constraint
-from .dofs import read, write
-
-# A mass matrix is well conditioned, so this reaches round-off in a few iterations.
-_PROJECTION = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
+from .dofs import Dofs, read, write
+from .interpolation import TransposedUpdate, split_by_field, updater
 
 
 class _Place:
     """The rows that one condition sets, and how an expression gets there."""
 
     def __init__(self, context: AssemblyContext, bc: Any) -> None:
-        space = context.step.space
+        self._context, space = context, context.step.space
         self.constraint = None if bc is None else Constraint(bc, space)
         self._target = fd.Function(self.constraint.space if self.constraint else space)
         self.rows = self._source = np.arange(context.dofs.size)
@@ -40,68 +36,35 @@ class _Place:
             self.rows = np.flatnonzero(marks)
             self._source = marks[self.rows].astype(int) - 1
         self._updates: dict[Any, Callable[[], Any]] = {}
+        self._gradients: dict[Any, list[Callable[[], Array]]] = {}
 
     def values(self, expression: Any) -> Array | float:
         if is_zero(expression):
             return 0.0
         if expression not in self._updates:
-            self._updates[expression] = _update(expression, self._target)
+            self._updates[expression] = updater(expression, self._target)
         self._updates[expression]()
         return read(self._target)[self._source]
 
+    def sensitivity(self, expression: Any, weights: Array) -> Array:
+        """Return the gradient of ``weights · values(expression)`` in the parameters."""
+        if expression not in self._gradients:
+            parts = split_by_field(expression, self._target.function_space())
+            self._gradients[expression] = [
+                self._context.gradient_assembler(part, transposed.assembler)
+                for part, (transposed, _) in zip(parts, self._transposes, strict=True)
+            ]
+        spread = np.zeros_like(read(self._target))
+        spread[self._source] = weights
+        for transposed, rows in self._transposes:
+            transposed.load(spread[rows])
+        return np.sum([gradient() for gradient in self._gradients[expression]], axis=0)
 
-def _update(expression: Any, target: Any) -> Callable[[], Any]:
-    """Return a function that brings the present value of an expression into `target`."""
-    space = target.function_space()
-    if isinstance(expression, fd.Function):
-        own = expression.function_space()
-        if own == space and not is_restricted(own):
-            return lambda: write(target, read(expression))
-    if len(space) > 1:
-        parts = zip(_fields(expression, space), target.subfunctions, strict=True)
-        updates = [_update(part, field) for part, field in parts]
-        return lambda: [update() for update in updates]
-    if is_zero(expression):
-        return target.zero
-    if space.ufl_element().family() == "Real":
-        return _mean(expression, target)
-    try:
-        return interpolator(fd.interpolate(expression, space), target)
-    except NotImplementedError:  # Firedrake projects too, for elements such as MINI and Argyris.
-        problem = fd.LinearVariationalProblem(
-            fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx,
-            fd.inner(expression, fd.TestFunction(space)) * fd.dx,
-            target,
-            constant_jacobian=True,
-        )
-        solver = fd.LinearVariationalSolver(problem, solver_parameters=_PROJECTION)
-
-        def project() -> None:
-            target.zero()  # The solver would start from the last result.
-            solver.solve()
-
-        return project
-
-
-def _mean(expression: Any, target: Any) -> Callable[[], Any]:
-    """Return a function that gives a Real field the mean of an expression."""
-    measure, shape = fd.dx(domain=target.function_space().mesh()), expression.ufl_shape
-    volume = fd.assemble(1 * measure)
-    forms = [(expression[i] if i else expression) * measure for i in np.ndindex(shape)]
-
-    def update() -> None:
-        target.dat.data_wo[...] = [0 if is_zero(f) else fd.assemble(f) / volume for f in forms]
-
-    return update
-
-
-def _fields(expression: Any, space: Any) -> list[Any]:
-    """Split an expression with the shape of a mixed space into one for each field."""
-    entries = (expression[i] for i in range(expression.ufl_shape[0]))
-    return [
-        as_expression([next(entries) for _ in range(f.value_size)], f.value_shape, "A field")
-        for f in space
-    ]
+    @cached_property
+    def _transposes(self) -> list[tuple[TransposedUpdate, slice]]:
+        space = self._target.function_space()
+        pairs = zip(space, Dofs(space).fields, strict=True)
+        return [(TransposedUpdate(field.collapse()), rows) for field, rows in pairs]
 
 
 class EssentialConditions:
@@ -118,7 +81,7 @@ class EssentialConditions:
         for condition in conditions:
             self.mask[np.ix_(condition.levels, self._places[condition.bc].rows)] = True
         self._varies = [context.varies(expression) for expression in self.expressions]
-        self._used = context.used(*self.expressions)
+        self._has_parameters = [bool(context.used(e)) for e in self.expressions]
 
     @classmethod
     def of(cls, context: AssemblyContext) -> EssentialConditions:
@@ -137,7 +100,7 @@ class EssentialConditions:
                 value = ufl.zero(field.value_shape)
                 if initial and not is_zero(value := initial.expression):
                     value = ufl.replace(value, {context.symbols.time: context.levels.time[0]})
-                    value = _fields(value, step.space)[index] if len(step.space) > 1 else value
+                    value = split_by_field(value, step.space)[index]
                 held.append(Condition(bc, context.levels.solved, value))
         return cls(context, [*held, *step.conditions]) if held else given
 
@@ -162,16 +125,30 @@ class EssentialConditions:
 
     def tangent(self, mu: Array, shift: Array) -> Array:
         """Return the derivative of `values` along the parameter vector `shift`."""
-        with self._context.shifted(shift):
-            return self.values(mu, self._derivatives)
+        self._context.set_shift(shift)
+        return self.values(mu, self._derivatives)
 
-    def sensitivity(self, mu: Array, weights: Array) -> Array:
-        """Return the gradient of ``weights · values`` in the parameters."""
-
-        def along() -> float:
-            return self._context.dofs.sum(np.vdot(weights, self.values(mu, self._derivatives)))
-
-        return self._context.sensitivity(self._used, along)
+    def sensitivity(self, mu: Array, weights: Array, shift: Array | None = None) -> Array:
+        """Return the gradient of ``weights · values``, or of ``weights · tangent``, in `mu`."""
+        gradient, symbols = np.zeros_like(mu), self._context.symbols
+        if not any(self._has_parameters):
+            return gradient
+        symbols.set_parameters(mu)
+        if shift is not None:
+            self._context.set_shift(shift)
+        expressions = self.expressions if shift is None else self._derivatives
+        weights = weights.copy()
+        for i, condition in reversed(list(enumerate(self._conditions))):
+            place, levels = self._places[condition.bc], condition.levels
+            own = weights[levels.start : levels.stop, place.rows]
+            # A later condition overrides the earlier ones.
+            weights[levels.start : levels.stop, place.rows] = 0
+            if not (self._has_parameters[i] and self._context.used(expressions[i])):
+                continue
+            for level, row in zip(levels, own if self._varies[i] else [own.sum(0)], strict=False):
+                symbols.set_level(level)
+                gradient += place.sensitivity(expressions[i], row)
+        return gradient
 
     @cached_property
     def _derivatives(self) -> list[Any]:

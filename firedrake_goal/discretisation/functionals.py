@@ -39,6 +39,11 @@ class Integral:
         assemble = context.assembler(derivative(form, context.state[lag], context.step.v))
         return lambda: sp.csr_array(assemble() + np.zeros((1, context.dofs.size)))
 
+    def sensitivity(self, form: Any) -> Callable[[Array], Array]:
+        """Return the map from weights of the values to their sum's gradient in the parameters."""
+        gradient = self._context.form_gradient(form)
+        return lambda weights: weights[0] * gradient()
+
 
 class Points:
     """Turns a vector expression into its values at some points, as `Integral` does a form.
@@ -98,6 +103,19 @@ class Points:
             return sp.csr_array(read(row)[None])
 
         return lambda: sp.vstack([gradient(entry) for entry in range(self._size)], format="csr")
+
+    def sensitivity(self, expression: Any) -> Callable[[Array], Array]:
+        """Return the map from weights of the values to their sum's gradient in the parameters."""
+        selector = fd.Cofunction(self._space.dual())
+        gradient = self._context.gradient_assembler(
+            expression, lambda linear, row: interpolator(fd.interpolate(linear, selector), row)
+        )
+
+        def weighted(weights: Array) -> Array:
+            write(selector, np.bincount(self._taken, weights, self._space.dim())[self._entries])
+            return gradient()
+
+        return weighted
 
     def _matrix(self, expression: Any, state: Any) -> Callable[[], sp.csr_array]:
         """Assemble all gradients at once, field by field."""

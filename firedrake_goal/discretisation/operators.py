@@ -18,15 +18,22 @@ from .essential import EssentialConditions
 
 
 class Operator(Protocol):
-    """A smooth map F(θ, u). With k directions, each method refers to its k-th derivative in u."""
+    """A smooth map F(θ, u). With k directions, each method refers to its k-th derivative in u.
+
+    With a `shift`, a gradient is that of `tangent` in place of `apply`.
+    """
 
     def apply(self, mu: Array, u: Array, *directions: Array) -> Array:
         """Return F⁽ᵏ⁾(u; directions)."""
 
-    def transpose(self, mu: Array, u: Array, weights: Array, *directions: Array) -> Array:
+    def transpose(
+        self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
+    ) -> Array:
         """Return the gradient of ``weights · apply`` in `u`."""
 
-    def sensitivity(self, mu: Array, u: Array, weights: Array, *directions: Array) -> Array:
+    def sensitivity(
+        self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
+    ) -> Array:
         """Return the gradient of ``weights · apply`` in `mu`."""
 
     def tangent(self, mu: Array, u: Array, shift: Array, *directions: Array) -> Array:
@@ -58,7 +65,7 @@ class StepForm:
         #: Assemblers of their transposes, by order, for the new and the previous state.
         self.transposed = Memo(self._transposed)
         self._in_parameters = Memo(
-            lambda k: self._assembler(context.in_parameters(self._weighted(k)))
+            lambda k: context.form_gradient(self._weighted(k), context.step.compiler_parameters)
         )
         self._used = context.used(form)
 
@@ -83,32 +90,30 @@ class StepForm:
             result[level] = self.vectors[len(directions)]()
         return np.where(self.free, result, 0)
 
-    def transpose(self, mu: Array, u: Array, weights: Array, *directions: Array) -> Array:
+    def transpose(
+        self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
+    ) -> Array:
         """See `Operator`."""
-        result = self.context.zeros()
+        result, form = self.context.zeros(), self.along(shift)
         for level in self.context.levels.solved:
-            now, before = self.transpose_at(level, mu, u, weights[level], *directions)
+            now, before = form.transpose_at(level, mu, u, weights[level], *directions)
             result[level] += now
             if level:
                 result[level - 1] += before
         return result
 
-    def sensitivity(self, mu: Array, u: Array, weights: Array, *directions: Array) -> Array:
+    def sensitivity(
+        self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
+    ) -> Array:
         """See `Operator`."""
-        gradient = np.zeros_like(mu)
+        gradient, form = np.zeros_like(mu), self.along(shift)
         for level in self.context.levels.solved:
-            gradient += self.sensitivity_at(level, mu, u, weights[level], *directions)
+            gradient += form.sensitivity_at(level, mu, u, weights[level], *directions)
         return gradient
 
     def tangent(self, mu: Array, u: Array, shift: Array, *directions: Array) -> Array:
         """See `Operator`."""
-        with self.context.shifted(shift):
-            return self._shifted.apply(mu, u, *directions)
-
-    def transpose_tangent(self, mu: Array, u: Array, weights: Array, shift: Array) -> Array:
-        """Return the derivative of `transpose` along the parameter vector `shift`."""
-        with self.context.shifted(shift):
-            return self._shifted.transpose(mu, u, weights)
+        return self.along(shift).apply(mu, u, *directions)
 
     def apply_at(self, level: int, mu: Array, u: Window, *directions: Window) -> Array:
         """See `apply`."""
@@ -132,14 +137,20 @@ class StepForm:
         if not self._used:
             return np.zeros_like(mu)
         self._load_weighted(level, mu, u, weights, directions)
-        return self.context.sensitivity(self._used, self._in_parameters[len(directions)])
+        return self._in_parameters[len(directions)]()
 
     def tangent_at(
         self, level: int, mu: Array, u: Window, shift: Array, *directions: Window
     ) -> Array:
         """See `tangent`."""
-        with self.context.shifted(shift):
-            return self._shifted.apply_at(level, mu, u, *directions)
+        return self.along(shift).apply_at(level, mu, u, *directions)
+
+    def along(self, shift: Array | None) -> StepForm:
+        """Return the derivative along a parameter vector, until the context gets another one."""
+        if shift is None:
+            return self
+        self.context.set_shift(shift)
+        return self._shifted
 
     @cached_property
     def _shifted(self) -> StepForm:
@@ -203,15 +214,19 @@ class Residual:
             np.copyto(result, rows, where=self.essential.mask)
         return result
 
-    def transpose(self, mu: Array, u: Array, weights: Array, *directions: Array) -> Array:
+    def transpose(
+        self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
+    ) -> Array:
         """See `Operator`."""
-        result = self.steps.transpose(mu, u, weights, *directions)
-        return result if directions else result + weights * self.essential.mask
+        result = self.steps.transpose(mu, u, weights, *directions, shift=shift)
+        return result if directions or shift is not None else result + weights * self.essential.mask
 
-    def sensitivity(self, mu: Array, u: Array, weights: Array, *directions: Array) -> Array:
+    def sensitivity(
+        self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
+    ) -> Array:
         """See `Operator`."""
-        gradient = self.steps.sensitivity(mu, u, weights, *directions)
-        return gradient if directions else gradient - self.essential.sensitivity(mu, weights)
+        gradient = self.steps.sensitivity(mu, u, weights, *directions, shift=shift)
+        return gradient if directions else gradient - self.essential.sensitivity(mu, weights, shift)
 
     def tangent(self, mu: Array, u: Array, shift: Array, *directions: Array) -> Array:
         """See `Operator`."""

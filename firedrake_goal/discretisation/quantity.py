@@ -35,9 +35,7 @@ class Part:
         self.gradients_before = None
         if context.state[1] in coefficients([item]):
             self.gradients_before = Memo(lambda k: evaluator.gradients(self.variations[k], lag=1))
-        self.in_parameters = Memo(
-            lambda k: evaluator.values(context.in_parameters(self.variations[k]))
-        )
+        self.sensitivities = Memo(lambda order: evaluator.sensitivity(self.variations[order]))
         self.gradient_varies = Memo(lambda k: k > 0 or context.varies(self.variations[1]))
 
 
@@ -82,11 +80,13 @@ class Quantity:
             raise self.context.failure(mu, "QoI", "its value is not finite")
         return result
 
-    def jacobian(self, mu: Array, u: Array, *directions: Array) -> sp.csr_array:
-        """Return the gradient of each entry of `apply` in the flattened trajectory, as rows."""
+    def jacobian(
+        self, mu: Array, u: Array, *directions: Array, shift: Array | None = None
+    ) -> sp.csr_array:
+        """Return `transpose` for each entry, in the flattened trajectory, as rows."""
         count, size, order = self.context.levels.count, self.context.dofs.size, len(directions)
         result = sp.csr_array((self.structure.size, count * size))
-        for part in self.parts:
+        for part in self._along(shift).parts:
             blocks, block = [sp.csr_array((part.width, size))] * count, None
             for level in self._loaded(part, mu, u, directions):
                 if block is None or part.gradient_varies[order]:
@@ -102,29 +102,32 @@ class Quantity:
                 result = result + part.weights[:, part.width :] @ shifted
         return result
 
-    def transpose(self, mu: Array, u: Array, weights: Array, *directions: Array) -> Array:
+    def transpose(
+        self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
+    ) -> Array:
         """See `Operator`."""
-        return (weights @ self.jacobian(mu, u, *directions)).reshape(u.shape)
+        return (weights @ self.jacobian(mu, u, *directions, shift=shift)).reshape(u.shape)
 
-    def sensitivity(self, mu: Array, u: Array, weights: Array, *directions: Array) -> Array:
+    def sensitivity(
+        self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
+    ) -> Array:
         """See `Operator`."""
         gradient = np.zeros_like(mu)
-        for part in (part for part in self.parts if part.used):
-            values = part.in_parameters[len(directions)]
+        for part in (part for part in self._along(shift).parts if part.used):
             shares = (weights @ part.weights).reshape(-1, part.width)
             for level in self._loaded(part, mu, u, directions):
-                gradient += self.context.sensitivity(part.used, values, shares[level])
+                gradient += part.sensitivities[len(directions)](shares[level])
         return gradient
 
     def tangent(self, mu: Array, u: Array, shift: Array, *directions: Array) -> Array:
         """See `Operator`."""
-        with self.context.shifted(shift):
-            return self._shifted.apply(mu, u, *directions)
+        return self._along(shift).apply(mu, u, *directions)
 
-    def jacobian_tangent(self, mu: Array, u: Array, shift: Array) -> sp.csr_array:
-        """Return the derivative of `jacobian` along the parameter vector `shift`."""
-        with self.context.shifted(shift):
-            return self._shifted.jacobian(mu, u)
+    def _along(self, shift: Array | None) -> Quantity:
+        if shift is None:
+            return self
+        self.context.set_shift(shift)
+        return self._shifted
 
     @cached_property
     def _shifted(self) -> Quantity:

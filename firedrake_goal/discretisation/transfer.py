@@ -170,32 +170,28 @@ class CoarseView:
         """See `Operator`."""
         return self._qoi.apply(mu, *map(self._transfer.prolong, states))
 
-    def transpose(self, mu: Array, u: Array, weights: Array, *directions: Array) -> Array:
+    def transpose(
+        self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
+    ) -> Array:
         """See `Operator`."""
         u, *others = map(self._transfer.prolong, (u, *directions))
-        return self._transfer.restrict(self._qoi.transpose(mu, u, weights, *others))
+        return self._transfer.restrict(self._qoi.transpose(mu, u, weights, *others, shift=shift))
 
-    def sensitivity(self, mu: Array, u: Array, weights: Array, *directions: Array) -> Array:
+    def sensitivity(
+        self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
+    ) -> Array:
         """See `Operator`."""
         u, *others = map(self._transfer.prolong, (u, *directions))
-        return self._qoi.sensitivity(mu, u, weights, *others)
+        return self._qoi.sensitivity(mu, u, weights, *others, shift=shift)
 
     def tangent(self, mu: Array, u: Array, shift: Array, *directions: Array) -> Array:
         """See `Operator`."""
         u, *others = map(self._transfer.prolong, (u, *directions))
         return self._qoi.tangent(mu, u, shift, *others)
 
-    def jacobian(self, mu: Array, *states: Array) -> sp.csr_array:
+    def jacobian(self, mu: Array, *states: Array, shift: Array | None = None) -> sp.csr_array:
         """See `Quantity`."""
-        fine = self._qoi.jacobian(mu, *map(self._transfer.prolong, states))
-        return self._restricted(fine, len(states[0]))
-
-    def jacobian_tangent(self, mu: Array, u: Array, shift: Array) -> sp.csr_array:
-        """See `Quantity`."""
-        fine = self._qoi.jacobian_tangent(mu, self._transfer.prolong(u), shift)
-        return self._restricted(fine, len(u))
-
-    def _restricted(self, fine: sp.csr_array, levels: int) -> sp.csr_array:
-        shape = levels, fine.shape[1] // levels
+        fine = self._qoi.jacobian(mu, *map(self._transfer.prolong, states), shift=shift)
+        shape = len(states[0]), fine.shape[1] // len(states[0])
         rows = [self._transfer.restrict(row.toarray().reshape(shape)).ravel() for row in fine]
         return sp.csr_array(np.array(rows))

@@ -20,7 +20,7 @@ Function = Callable[[Any], Any]
 def gradient(function: Function, mu: Array, active: Array, weights: Any = 1.0) -> Array:
     """Return the gradient of ``weights · function(mu)`` in the entries `active`."""
     with private_tape() as tape:
-        parameters = Parameters(mu, active.tolist())
+        parameters = Parameters(mu, active)
         variable = parameters.block_variable
         result = function(parameters)
         if not isinstance(result, Taped):
@@ -35,10 +35,16 @@ def reduced_functional(
 ) -> pyadjoint.ReducedFunctional:
     """Return a scalar `function` of the parameters, with a control for each name."""
     active, named = problem.parameters.indices(names), problem.parameters.split(mu)
+    fields = problem.parameters.fields
     with problem.working() as input_values, private_tape() as tape:
-        controls = [_control(problem.fine.mesh, named[name], name) for name in names]
+        controls = [
+            fields[name].function(named[name], name)
+            if name in fields
+            else _control(problem.fine.mesh, named[name], name)
+            for name in names
+        ]
         gather = _Gather(problem.parameters, mu, names)
-        parameters = gather.record(controls, Parameters(mu, active.tolist()))
+        parameters = gather.record(controls, Parameters(mu, active))
         result = function(parameters)
         functional = _Scalar().record([result, parameters], pyadjoint.AdjFloat(plain(result)[0]))
         return _Replayed(
@@ -67,12 +73,17 @@ class _Gather(Operation):
         parts = self._parameters.split(bar)
         duals = [fd.Cofunction(control.function_space().dual()) for control in inputs]
         for dual, name in zip(duals, self._names, strict=True):
-            dual.dat.data_wo[...] = parts[name].reshape(dual.dat.data_ro.shape)
+            if nodes := self._parameters.fields.get(name):
+                nodes.write(dual, parts[name])
+            else:
+                dual.dat.data_wo[...] = parts[name].reshape(dual.dat.data_ro.shape)
         return duals
 
     def _filled(self, vector: Array, functions: Sequence[Any]) -> Array:
         for name, function in zip(self._names, functions, strict=True):
-            vector[self._parameters.indices([name])] = function.dat.data_ro.ravel()
+            nodes = self._parameters.fields.get(name)
+            values = nodes.values(function) if nodes else function.dat.data_ro
+            vector[self._parameters.slices[name]] = values.ravel()
         return vector
 
 

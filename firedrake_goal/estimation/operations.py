@@ -79,8 +79,8 @@ class Adjoints(Operation):
         (mu, u), (shift, du), steps = inputs, dots, self._equation.steps
         loads = np.zeros_like(output)
         if self.taped[0]:
-            loads += self._qoi.jacobian_tangent(mu, u, shift).toarray().reshape(loads.shape)
-            loads -= [steps.transpose_tangent(mu, u, p, shift) for p in output]
+            loads += self._qoi.jacobian(mu, u, shift=shift).toarray().reshape(loads.shape)
+            loads -= [steps.transpose(mu, u, p, shift=shift) for p in output]
         if self.taped[1]:
             loads += self._qoi.jacobian(mu, u, du).toarray().reshape(loads.shape)
             loads -= [steps.transpose(mu, u, p, du) for p in output]

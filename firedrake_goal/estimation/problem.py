@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discretisation.composition import quantity_of
@@ -81,11 +82,11 @@ class Problem:
     def remember(
         self, name: str, mu: Any, indices: Collection[int], compute: Callable[[Any], Any]
     ) -> Any:
-        """Return ``compute(mu)``, which depends on `indices` only, and keep the latest."""
-        if isinstance(mu, Parameters) and mu.active & set(indices):
+        """Return ``compute(mu)``, which depends on the leading `indices` only; keep the latest."""
+        if isinstance(mu, Parameters) and np.isin(list(indices), mu.active).any():
             return compute(mu)
         mu = plain(mu)
-        key = mu[sorted(indices)].tobytes()
+        key = mu[self.parameters.covered(indices)].tobytes()
         if name not in self._latest or self._latest[name][0] != key:
             self._latest[name] = key, compute(mu)
         return self._latest[name][1]
@@ -115,7 +116,7 @@ class Problem:
         def solve(mu: Array) -> LinearisationPoint:
             return LinearisationPoint(mu, self.fine.solve(mu, self.fine_guess(mu)))
 
-        return self.remember("anchor", mu, range(len(mu)), solve)
+        return self.remember("anchor", mu, self.parameters.leading(np.arange(len(mu))), solve)
 
     def fine_guess(self, mu: Array) -> Array | None:
         """Return u₀ if the fine solve starts from it."""
@@ -152,6 +153,6 @@ class _FirstEntries:
 class Parameters(Taped):
     """A taped parameter vector, of which only the entries `active` are controls."""
 
-    def __init__(self, value: Array, active: Collection[int]) -> None:
+    def __init__(self, value: Array, active: Array) -> None:
         super().__init__(value)
-        self.active = set(active)
+        self.active = active

@@ -16,7 +16,7 @@ from .derived import BoundaryValue, DerivedInput, with_interpolants
 from .expressions import as_expression, boundary_value, coefficients, expand
 from .meshes import require_unmixed
 from .model import Model, dirichlet_conditions
-from .tracing.symbols import Symbol, Symbols
+from .tracing.symbols import Placeholder, Symbols
 from .tracing.tabulation import Tabulation
 from .tracing.trace import Trace
 
@@ -155,7 +155,7 @@ def _left_alone(bcs: Sequence[Any], call: Callable[[], Any]) -> list[Any]:
     bcs = [
         bc
         for bc in dict.fromkeys(bcs)
-        if not any(isinstance(c, Symbol) for c in coefficients([boundary_value(bc)]))
+        if not any(isinstance(c, Placeholder) for c in coefficients([boundary_value(bc)]))
     ]
     saved, marks = [dict(vars(bc)) for bc in bcs], [fd.Function(bc.function_space()) for bc in bcs]
     for bc, mark in zip(bcs, marks, strict=True):

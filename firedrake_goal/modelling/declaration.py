@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from ..errors import ModelError, choices
 from ..memory import require_memory
 from ..structure import Array, Structure, finite_array
 from .expressions import coefficients, is_constant, value_of
+from .field_values import FieldValues
 from .model import Model
 from .outputs import Observations, Outputs
 from .steps import DeclaredModel, StepModel
@@ -21,6 +23,9 @@ from .tracing.tabulation import named_values, restore
 
 # u₀, the residual, ê, p₀, p̂, the second-order term and the temporaries between them.
 _TRAJECTORIES_HELD = 8
+
+#: The checked value of a parameter.
+Value = Array | FieldValues
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class TracedModels:
     qoi: Outputs
     coarse_qoi: Outputs | None
     parameters: Structure
-    #: An array for each name, or a ``Constant`` of the user's.
+    #: An array for each name, or a ``Constant`` or ``Function`` of the user's.
     defaults: dict[str, Any]
 
     @property
@@ -40,11 +45,28 @@ class TracedModels:
         """The one model, or the coarse and the fine one."""
         return [model for model in (self.coarse, self.fine) if model]
 
-    def vector(self, values: Mapping[str, Array]) -> Array:
+    def vector(self, values: Mapping[str, Value]) -> Array:
         """Return the flat parameter vector for checked values."""
-        parts = [values[k] if k in values else self.defaults[k] for k in self.parameters.shapes]
-        parts = [value_of(part) if is_constant(part) else part for part in parts]
-        return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
+        parts = [
+            self._flat(name, values[name] if name in values else self.defaults[name])
+            for name in self.parameters.shapes
+        ]
+        return np.concatenate([np.zeros(0), *parts])
+
+    def _flat(self, name: str, value: Any) -> Array:
+        """Return a value's entries. For a field, one number or vector holds at all its nodes."""
+        if not isinstance(value, np.ndarray | FieldValues):
+            value = _value(name, value, [model.mesh for model in self.models])
+        nodes = self.parameters.fields.get(name)
+        if getattr(value, "nodes", None) is nodes:
+            return value.ravel()
+        is_uniform = nodes and isinstance(value, np.ndarray) and nodes.positions is not None
+        if nodes and is_uniform and value.shape == nodes.shape[1:]:
+            return np.broadcast_to(value, nodes.shape).ravel()
+        raise ModelError(
+            f"{name!r} has two values that are not Functions of one space, such as in `values` and "
+            "in `about`. Give both in the same space."
+        )
 
 
 class Declaration:
@@ -83,9 +105,11 @@ class Declaration:
         self._required = [name for name, found in self.defaults.items() if not found]
         self._constants = {name: c for user in users for name, c in user.constants.items()}
         for name, constant in self._constants.items():
-            self.defaults.setdefault(name, []).append(value_of(constant))
+            found = self.defaults.setdefault(name, [])
+            found += [value_of(constant)] if is_constant(constant) else []
+        self._meshes = [model.space.mesh().unique() for model in models.values()]
 
-    def checked(self, values: Mapping[str, Any] | None, what: str = "values") -> dict[str, Array]:
+    def checked(self, values: Mapping[str, Any] | None, what: str = "values") -> dict[str, Value]:
         """Return the user's values as arrays, or refuse them. They need not be complete."""
         if not isinstance(values, Mapping | None):
             raise ModelError(f"`{what}` must be a dict from names to values, not {values!r}.")
@@ -96,15 +120,15 @@ class Declaration:
                 raise ModelError(
                     f"`{what}` names {name!r}, which {reason}. {choices(name, self.defaults)}"
                 )
-            value = value_of(value) if is_constant(value) else value
-            checked[name] = finite_array(value, f"The value of {name!r}")
+            checked[name] = value = _value(name, value, self._meshes)
+            shape = value.nodes.space.value_shape if isinstance(value, FieldValues) else value.shape
             shapes = [default.shape for default in self.defaults[name]]
-            if not checked[name].size or (shapes and checked[name].shape not in shapes):
+            if 0 in shape or (shapes and shape not in shapes):
                 expected = f", but its default has shape {shapes[0]}" if shapes else ""
-                raise ModelError(f"{name!r} was given shape {checked[name].shape}{expected}.")
+                raise ModelError(f"{name!r} was given shape {shape}{expected}.")
         return checked
 
-    def key(self, values: Mapping[str, Array]) -> Hashable:
+    def key(self, values: Mapping[str, Value]) -> Hashable:
         """Return what `trace` depends on: values with equal keys can share a trace."""
         if missing := [name for name in self._required if name not in values]:
             raise ModelError(
@@ -118,11 +142,14 @@ class Declaration:
                 return False
             return bool(found) and all(d.dtype.kind == "f" and _same(d, found[0]) for d in found)
 
-        return frozenset((k, v.shape) for k, v in values.items() if not is_plain(k))
+        fields = _fields(values)
+        shapes = {k: v.shape for k, v in values.items() if not is_plain(k)}
+        return frozenset((shapes | fields).items())
 
-    def trace(self, values: Mapping[str, Array]) -> TracedModels:
+    def trace(self, values: Mapping[str, Value]) -> TracedModels:
         """Call the user's functions with symbols of the shapes of `values`."""
-        complete = {name: found[0] for name, found in self.defaults.items() if found} | dict(values)
+        complete: dict[str, Any] = {k: found[0] for k, found in self.defaults.items() if found}
+        complete |= values
         functions = [
             f.function for m in (self.coarse, self.fine) if m for f in m.functions.values()
         ]
@@ -150,7 +177,8 @@ class Declaration:
                     f"{different[0]}. Give it a value, or rename one of them."
                 )
         parameters = Structure(
-            {k: (values[k] if k in values else defaults[k]).shape for k in defaults}
+            {k: (values[k] if k in values else defaults[k]).shape for k in defaults},
+            axes={name: nodes.axes for name, nodes in _fields(values).items()},
         )
         for model in models:
             model.symbols.bind(parameters)
@@ -182,6 +210,19 @@ class Declaration:
         if coarse and coarse_qoi:
             coarse_qoi = coarse.on_time(coarse_qoi, tables)
         return fine.on_time(qoi, tables), coarse_qoi
+
+
+def _value(name: str, given: Any, meshes: Collection[Any]) -> Value:
+    if is_constant(given):
+        given = value_of(given)
+    if isinstance(given, fd.Function | fd.Cofunction):
+        return FieldValues.of(name, given, meshes)
+    return finite_array(given, f"The value of {name!r}")
+
+
+def _fields(values: Mapping[str, Value]) -> dict[str, Any]:
+    """Return the nodes of each value that is a field."""
+    return {name: v.nodes for name, v in values.items() if isinstance(v, FieldValues)}
 
 
 def _sources(models: list[StepModel]) -> list[Any]:

@@ -20,7 +20,7 @@ class Nodes:
     """The unknowns of a field parameter. Every rank holds all its values. Get one with `of`.
 
     Values at points are sorted by x, then y, then z, and where cells share a point by the cell's
-    centre. Other unknowns, such as fluxes or those of a mixed space, stay in the order of the ranks.
+    centre. Other unknowns, such as fluxes, stay in the order of the ranks.
     """
 
     def __init__(self, space: Any) -> None:
@@ -67,6 +67,8 @@ class Nodes:
 
     def values(self, function: Any) -> Array:
         """Return a copy of the values of a ``Function`` or ``Cofunction``, in `shape`."""
+        if function.function_space().component is not None:  # A component has no PETSc vector.
+            return self.gather(function.dat.data_ro).reshape(self.shape)
         with function.dat.vec_ro as vector:
             return self.gather(vector.array_r).reshape(self.shape)
 

@@ -40,7 +40,7 @@ from .expressions import (
     nodes,
     writable_data_of,
 )
-from .tracing.symbols import Placeholder, Symbols
+from .tracing.symbols import FieldSymbol, Placeholder, Symbols
 
 
 @dataclass(frozen=True)
@@ -259,7 +259,7 @@ def _may_vanish(node: Any) -> bool:
     """Tell whether a factor of a time derivative can be zero in some cells or components only."""
     if carries_data(node) and not isinstance(node, Placeholder):
         return bool(node.ufl_shape) or not is_constant(node)
-    return isinstance(node, ufl.classes.Conditional)
+    return isinstance(node, ufl.classes.Conditional | FieldSymbol)
 
 
 def _choose(mask: Array, true: Any, false: Any) -> Any:

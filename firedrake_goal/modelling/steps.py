@@ -11,7 +11,6 @@ import ufl
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from ..errors import ModelError, warn
-from ..structure import Array
 from .conditions import Condition, PrescribedData
 from .derived import DerivedInput, with_interpolants
 from .expressions import coefficients, expand
@@ -80,7 +79,7 @@ class StepModel:
     """
 
     def __init__(
-        self, declared: DeclaredModel, values: Mapping[str, Array], given: Collection[str]
+        self, declared: DeclaredModel, values: Mapping[str, Any], given: Collection[str]
     ) -> None:
         self.model, self.name, self.title = declared.model, declared.name, declared.title
         self.space = unrestricted(self.model.space)

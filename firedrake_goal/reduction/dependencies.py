@@ -10,10 +10,22 @@ from ufl import classes as c
 
 from .._compat import is_terminal
 from ..modelling.expressions import carries_data
+from ..structure import Structure
 
 
 class NotReducible(Exception):
     """A faster path cannot be used. The message says why."""
+
+
+class SampledField(NotReducible):
+    """No small basis covers a field, so users expect full solves and need no warning."""
+
+
+def require_no_field(parameters: Structure, sampled: Collection[int]) -> None:
+    """Raise `SampledField` if a field is among the sampled positions."""
+    for name in parameters.fields:
+        if parameters.slices[name].start in sampled:
+            raise SampledField(f"{name!r} is a field")
 
 
 class Dependencies:

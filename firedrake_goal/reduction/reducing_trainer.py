@@ -19,7 +19,7 @@ from ..inference.stack import parts_of
 from ..progress import LOGGER
 from ..structure import Array
 from . import records
-from .dependencies import NotReducible
+from .dependencies import NotReducible, SampledField
 from .full_order import CoarseMap, FullOrderMap
 from .greedy import Greedy, errors_of
 from .learner import Learner
@@ -189,7 +189,7 @@ class ReducingTrainer(Trainer):
             yield
         except NotReducible as cause:
             self.obstacles[part.full] = str(cause)
-            if self.pool.rank == 0:
+            if self.pool.rank == 0 and not isinstance(cause, SampledField):
                 LOGGER.warning("Each step takes a full solve, because %s.", cause)
 
     def train(

@@ -15,7 +15,7 @@ from ..solvers.linearisation import Linearisation
 from ..structure import Array
 from . import pod
 from .affine import AffineExpansion
-from .dependencies import NotReducible
+from .dependencies import NotReducible, require_no_field
 from .full_order import CoarseMap, EstimatorMap, FineMap, FullOrderMap
 from .settings import SETTINGS
 from .stages import Stages
@@ -36,6 +36,7 @@ class StageSolver:
 
     def __init__(self, full: FullOrderMap | CoarseMap) -> None:
         self.full, self._bound, self._problem = full, full.bound, full.bound.problem
+        require_no_field(self._problem.parameters, self._bound.sampled)
         #: From `x` to the index of its linearisation point, if there are several.
         self.point = full.nearest if isinstance(full, EstimatorMap) else None
         #: Q(u₀), if it is subtracted and does not depend on the sampled parameters.

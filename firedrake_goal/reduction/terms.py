@@ -16,7 +16,7 @@ from ..modelling.expressions import is_zero
 from ..solvers.equation import Equation
 from ..structure import Array
 from .coefficients import Coefficients
-from .dependencies import NotReducible
+from .dependencies import NotReducible, require_no_field
 from .pattern import SparsityPattern
 from .splitting import ONE, Splitter
 
@@ -25,6 +25,7 @@ _MOST_LIFTS = 50
 
 
 def _splitter(context: AssemblyContext, sampled: Collection[int], with_time: bool) -> Splitter:
+    require_no_field(context.parameters, sampled)
     symbols = context.symbols
     fields = () if with_time else (symbols.time, symbols.stage_time, symbols.dt)
     return Splitter(

@@ -8,12 +8,15 @@ from typing import Any
 from ...errors import ModelError
 from ...structure import Array
 from ..expressions import as_tensor
+from ..field_values import FieldValues
 from .signature import UserFunction
-from .symbols import Symbol, Symbols
+from .symbols import FieldSymbol, Symbol, Symbols
 from .usage import Usage
 
 #: Stands for `u`, `u_t` and `u_old` among the names of frozen arguments.
 SOLUTION = "the solution"
+#: The name of a frozen field starts with this.
+_FIELD = "the field "
 
 
 class Frozen(Exception):
@@ -22,10 +25,14 @@ class Frozen(Exception):
 
 def names_of(placeholders: Collection[Any]) -> list[str]:
     """Return the arguments that some placeholders, or their subfunctions, stand for."""
-    names = (
-        p.name().partition("[")[0] if isinstance(p, Symbol) else SOLUTION for p in placeholders
-    )
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(map(_name_of, placeholders)))
+
+
+def _name_of(placeholder: Any) -> str:
+    name = placeholder.name().partition("[")[0]
+    if isinstance(placeholder, FieldSymbol):
+        return _FIELD + repr(name)
+    return name if isinstance(placeholder, Symbol) else SOLUTION
 
 
 def frozen_error(role: str, names: Sequence[str]) -> ModelError:
@@ -36,6 +43,12 @@ def frozen_error(role: str, names: Sequence[str]) -> ModelError:
             "solution is frozen in it. Use `split(u)` and not `u.subfunctions`, and PointValue and "
             "not `u.at`. Do not assemble, project or interpolate `u`, and draw random fields "
             "outside it."
+        )
+    if fields := [name for name in names if name.startswith(_FIELD)]:
+        return ModelError(
+            f"{role} takes the values out of {fields[0]}, so they would stay frozen. Use a field "
+            "in UFL expressions only, with `m[0]` and not `m.sub(0)`. Do not assemble, project, "
+            "interpolate or copy it."
         )
     return ModelError(
         f"{role} turns {', '.join(map(repr, names))} into a plain number, so it "
@@ -70,7 +83,7 @@ class Call:
         self,
         user: UserFunction,
         symbols: Symbols,
-        values: Mapping[str, Array],
+        values: Mapping[str, Array | FieldValues],
         given: Collection[str],
         leading: Sequence[Any] = (),
         reserved: Mapping[str, Any] | None = None,
@@ -88,8 +101,14 @@ class Call:
         self.numbers: dict[str, Any] = {k: self.values[s] for k, (s,) in self.entries.items()}
         #: The names that may be indices: they have an integer default, and no value.
         self.indices: set[str] = set()
+        #: The flat values of each field's symbol.
+        self.fields: dict[FieldSymbol, Array] = {}
         for name, default in self.parameters.items():
             value = values[name] if default is None or name in given else default
+            if isinstance(value, FieldValues):
+                self.symbolic[name] = field = symbols.field(name, value.nodes)
+                self.fields[field] = value.ravel()
+                continue
             self.entries[name] = symbols.parameter(name, value.shape)
             self.values.update(zip(self.entries[name], map(float, value.flat), strict=True))
             self.symbolic[name] = as_tensor(self.entries[name], value.shape)
@@ -110,8 +129,8 @@ class Call:
                 self.result = self.unchecked(plain, **replaced)
         except Exception as error:
             # A solve that is given a placeholder's meaningless values may well fail.
-            if SOLUTION in names_of(self.usage.read):
-                raise Frozen(SOLUTION) from error
+            if read := [p for p in self.usage.read if not isinstance(p, Symbol)]:
+                raise Frozen(*names_of(read)) from error
             raise
         if read := names_of(self.usage.read):
             raise Frozen(*read)

@@ -16,14 +16,18 @@ _SHAPES = ((), (2,), (3,), (2, 2), (3, 3), (200,))
 
 def require_fitting_shapes(call: Call, plain: Collection[str], error: Exception) -> None:
     """Blame a call's `error` on a parameter's shape if another shape mends it."""
+    if _is_other_space(error):
+        return
     without_default = [k for k, default in call.user.parameters.items() if default is None]
     for name, shape in itertools.product(without_default, _SHAPES):
-        other = as_tensor(call.entries[name][:1] * math.prod(shape), shape)
+        entry = call.entries[name][0] if name in call.entries else call.symbols.dt
+        given, other = call.symbolic[name].ufl_shape, as_tensor([entry] * math.prod(shape), shape)
+        if name not in call.entries and shape == given:
+            continue
         try:
             call(plain, **{name: other})
         except Exception:
             continue
-        given = call.symbolic[name].ufl_shape
         wanted = "one number" if not shape else f"an array{' of another shape' if given else ''}"
         raise ModelError(
             f"{name!r} was given shape {given}, but {call.user.role.replace('The', 'the', 1)} "
@@ -35,11 +39,16 @@ def require_one_mesh(role: str, error: Exception) -> None:
     """Explain what UFL and ``DirichletBC`` raise for a coefficient of another mesh."""
     if isinstance(error, ValueError) and "multiple domains" in str(error).lower():
         raise other_mesh_error(role) from error
-    if isinstance(error, RuntimeError) and "defined on incompatible FunctionSpace" in str(error):
+    if _is_other_space(error):
         raise ModelError(
             f"{role} gives a DirichletBC a Function of another space, or of another mesh, than "
-            "the condition's. Interpolate it into that space first."
+            "the condition's. Interpolate it into that space first, or if it is a parameter `m`, "
+            "write `variable(m)`."
         ) from error
+
+
+def _is_other_space(error: Exception) -> bool:
+    return isinstance(error, RuntimeError) and "defined on incompatible FunctionSpace" in str(error)
 
 
 def needing_numbers(call: Call, plain: Collection[str], allowed: Collection[str]) -> list[str]:

@@ -11,8 +11,8 @@ import firedrake as fd
 
 from ...errors import ModelError
 from ..expressions import coefficients, contents, expressions_in, regions
-from .call import SOLUTION, Call, Frozen
-from .symbols import Placeholder, Symbol
+from .call import SOLUTION, Call, Frozen, names_of
+from .symbols import FieldSymbol, Placeholder, Symbol
 
 #: The functions, and the coefficients they made, that hold a frozen value in a cache. Each has
 #: its `contents` at the time, and the frozen names.
@@ -25,6 +25,8 @@ def independent_result(call: Call, plain: Collection[str]) -> Any:
 
     def described(moved: Collection[Any]) -> list[Any]:
         call.load({s: moved_values[s] if s in moved else x for s, x in call.values.items()})
+        for field, values in call.fields.items():
+            field.set(0.9863 * values + 0.0137 * (values == 0) if field in moved else values)
         for state in call.states:
             for part in state.subfunctions:
                 part.dat.data_wo[...] = 0.81 if state in moved else 0.37
@@ -38,10 +40,12 @@ def independent_result(call: Call, plain: Collection[str]) -> Any:
     def follows(*moved: Any) -> bool:
         return call.any_rank(described(set(moved)) != first)
 
-    if not follows(*call.states, *call.values):
+    if not follows(*call.states, *call.values, *call.fields):
         return result
     if follows(*call.states):
         raise Frozen(SOLUTION)
+    if fields := [field for field in call.fields if follows(field)]:
+        raise Frozen(*names_of(fields))
     symbolic = [name for name in call.entries if name not in plain]
     raise Frozen(*([name for name in symbolic if follows(*call.entries[name])] or symbolic))
 
@@ -54,7 +58,7 @@ def _require_own_placeholders(call: Call, result: Any) -> None:
     """Refuse a placeholder that no solve will fill: a copy, or one from another trace."""
     own = {*call.symbols.named, *call.values, *call.states}
     for coefficient in coefficients(expressions_in(result)):
-        if isinstance(coefficient, Symbol) and coefficient not in own:
+        if isinstance(coefficient, Symbol | FieldSymbol) and coefficient not in own:
             raise ModelError(
                 f"{call.user.role} holds a copy of {coefficient.name()!r}, or one kept from an "
                 "earlier call, which would stay frozen at one value. Build each expression anew "

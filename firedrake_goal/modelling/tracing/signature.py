@@ -6,11 +6,11 @@ import inspect
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from ...errors import ModelError
 from ...structure import Array
-from ..expressions import is_constant
 
 RESERVED = ("u_t", "u_old", "t", "dt")
 
@@ -49,7 +49,7 @@ class UserFunction:
         self.reserved: list[str] = []
         #: The default of each parameter, or None.
         self.parameters: dict[str, Array | None] = {}
-        #: Defaults that are the user's own ``Constant``s. They are parameters only once given.
+        #: Defaults that are the user's ``Constant``s or ``Function``s: parameters only once given.
         self.constants: dict[str, Any] = {}
         for argument in arguments[min(len(leading), len(positional)) :]:
             name, default = argument.name, argument.default
@@ -64,7 +64,7 @@ class UserFunction:
                 self.parameters[name] = None
             elif (numeric := _numeric(default)) is not None:
                 self.parameters[name] = numeric
-            elif is_constant(default):
+            elif isinstance(default, fd.Constant | fd.Function):
                 self.constants[name] = default
 
 

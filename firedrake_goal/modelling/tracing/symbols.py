@@ -9,6 +9,8 @@ import firedrake as fd
 import numpy as np
 
 from ...structure import Array, Shape, Structure
+from ..field_values import FieldMap
+from ..nodes import Nodes
 from ..timegrid import TimeLevels
 from .usage import Usage
 
@@ -68,16 +70,47 @@ class Symbol(Placeholder):
         return super().__hash__()
 
 
+class FieldSymbol(Placeholder):
+    """A parameter that is a field, on a model's mesh. Get one with `of`."""
+
+    #: How it follows from the field's flat values.
+    map: FieldMap
+    _loaded: Array
+
+    @classmethod
+    def of(cls, field_map: FieldMap, name: str | None = None) -> FieldSymbol:
+        """Return a new symbol, which is zero."""
+        symbol = cls(field_map.space, name=name)
+        symbol.map, symbol._loaded = field_map, np.zeros(field_map.nodes.size)
+        return symbol
+
+    def set(self, values: Array | float) -> None:
+        """Give the symbol flat values. It is collective."""
+        # Each step sets the same values again, which would cost an exchange between the ranks.
+        if (self._loaded != values).any():
+            self._loaded = np.zeros_like(self._loaded) + values
+            self.map.write(self, self._loaded)
+
+
 class Symbols:
-    """All symbols of one model: one for each parameter entry, and three for time."""
+    """All symbols of one model: one for each field or other parameter entry, and three for time."""
 
     def __init__(self, mesh: Any, levels: TimeLevels) -> None:
         self.real = fd.FunctionSpace(mesh, "R", 0)
         self.levels = levels
         self.time, self.stage_time, self.dt = (Symbol(self.real, name=n) for n in ("t", "t", "dt"))
         self._named: dict[tuple[str, Shape], list[Symbol]] = {}
-        #: The position in the parameter vector of each symbol, once `bind` has run.
+        self._named_fields: dict[str, FieldSymbol] = {}
+        #: The position in the parameter vector of each scalar symbol, once `bind` has run.
         self.index: dict[Symbol, int] = {}
+        #: Likewise the stretch of each field.
+        self.fields: dict[FieldSymbol, slice] = {}
+
+    def field(self, name: str, nodes: Nodes) -> FieldSymbol:
+        """Return the symbol of a field."""
+        if name not in self._named_fields:
+            self._named_fields[name] = FieldSymbol.of(FieldMap(nodes, self.real.mesh()), name)
+        return self._named_fields[name]
 
     def parameter(self, name: str, shape: Shape) -> list[Symbol]:
         """Return the symbols for the entries of a parameter."""
@@ -86,20 +119,28 @@ class Symbols:
         return self._named[name, shape]
 
     @property
-    def named(self) -> dict[Symbol, str]:
+    def named(self) -> dict[Any, str]:
         """The name of the parameter that each symbol belongs to."""
-        return {symbol: name for (name, _), entries in self._named.items() for symbol in entries}
+        scalars = {s: name for (name, _), entries in self._named.items() for s in entries}
+        return scalars | {symbol: name for name, symbol in self._named_fields.items()}
+
+    @property
+    def places(self) -> dict[Any, int | slice]:
+        """Where the value of each parameter symbol lies in the parameter vector."""
+        return {**self.index, **self.fields}
 
     def bind(self, parameters: Structure) -> None:
         """Tie the symbols to their places in the parameter vector."""
         for name, shape in parameters.shapes.items():
-            symbols = self._named.get((name, shape), [])
-            self.index.update(zip(symbols, parameters.indices([name]).tolist(), strict=False))
+            if name in self._named_fields:
+                self.fields[self._named_fields[name]] = parameters.slices[name]
+            elif symbols := self._named.get((name, shape)):
+                self.index.update(zip(symbols, parameters.indices([name]).tolist(), strict=True))
 
     def set_parameters(self, mu: Array) -> None:
         """Load a parameter vector."""
-        for symbol, index in self.index.items():
-            symbol.set(mu[index])
+        for symbol, place in self.places.items():
+            symbol.set(mu[place])
 
     def set_level(self, level: int) -> None:
         """Load the times of a level."""

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from mpi4py import MPI
 
 from ..errors import ModelError, recording, repeat_warnings, require_count
 from ..forward import Experiment
@@ -17,7 +16,7 @@ from ..inference import evidence
 from ..inference.counts import SolveCounts
 from ..inference.gradients import log_density_gradient
 from ..inference.modes import maximise
-from ..inference.pool import EnsemblePool
+from ..inference.pool import pool_for
 from ..inference.posterior import Point, Posterior
 from ..progress import Progress
 from ..storage.tree import posterior_draws
@@ -94,7 +93,7 @@ class Calibration:
             arguments = Arguments(pair, priors, noise, data, values, estimator, about)
         self._arguments = arguments
         self._priors, self._names = arguments.priors, arguments.names
-        self._pool = pool = _pool([p.dofs.comm for p in arguments.problems.values()], ensemble)
+        self._pool = pool = pool_for([p.dofs.comm for p in arguments.problems.values()], ensemble)
         self._ensemble = ensemble  # It frees its communicators when it is collected.
         self._counts = counts = SolveCounts(pool)
         progress = Progress(counts.copy, pool.rank)
@@ -374,16 +373,3 @@ class Calibration:
         )
         repeat_warnings(idata, self._pool.rank)
         return result
-
-
-def _pool(comms: list[Any], ensemble: Any) -> EnsemblePool:
-    comm = comms[0]
-    if any(MPI.Comm.Compare(comm, other) not in (MPI.IDENT, MPI.CONGRUENT) for other in comms):
-        raise ModelError("The meshes of all experiments must be built on the same communicator.")
-    if ensemble is None:
-        return EnsemblePool(comm)
-    if not hasattr(ensemble, "ensemble_comm"):
-        raise ModelError(f"`ensemble` must be a firedrake.Ensemble, not {ensemble!r}.")
-    if MPI.Comm.Compare(comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT):
-        raise ModelError("With an ensemble, the mesh must be built with `comm=ensemble.comm`.")
-    return EnsemblePool(comm, ensemble.ensemble_comm, ensemble.global_comm)

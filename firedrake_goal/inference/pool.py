@@ -10,6 +10,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ..errors import ModelError
+
 # How long a rank that raised waits for the others of its member to raise too.
 _PATIENCE = 10.0
 
@@ -97,6 +99,20 @@ class EnsemblePool:
         if shared_error is not None:
             raise error or shared_error
         return result
+
+
+def pool_for(comms: list[Any], ensemble: Any) -> EnsemblePool:
+    """Return the ranks of some meshes, and of the user's ``Ensemble`` if there is one."""
+    comm = comms[0]
+    if any(MPI.Comm.Compare(comm, other) not in (MPI.IDENT, MPI.CONGRUENT) for other in comms):
+        raise ModelError("The meshes of all experiments must be built on the same communicator.")
+    if ensemble is None:
+        return EnsemblePool(comm)
+    if not hasattr(ensemble, "ensemble_comm"):
+        raise ModelError(f"`ensemble` must be a firedrake.Ensemble, not {ensemble!r}.")
+    if MPI.Comm.Compare(comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ModelError("With an ensemble, the mesh must be built with `comm=ensemble.comm`.")
+    return EnsemblePool(comm, ensemble.ensemble_comm, ensemble.global_comm)
 
 
 def _portable(error: Exception | None) -> Exception | None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..structure import Array
-from .forward_map import ForwardMap
+from .forward_map import Derivative, ForwardMap
 
 
 class StackedMap(ForwardMap):
@@ -37,6 +37,24 @@ class StackedMap(ForwardMap):
         """See `ForwardMap`."""
         pairs = zip(self.parts, self._slices, strict=True)
         return np.sum([part.gradient(x, weights[entries]) for part, entries in pairs], axis=0)
+
+    def differentiate(self, x: Array) -> Derivative:
+        """See `ForwardMap`."""
+        return _Stacked([part.differentiate(x) for part in self.parts], self._slices)
+
+
+class _Stacked(Derivative):
+    def __init__(self, parts: Sequence[Derivative], entries: Sequence[slice]) -> None:
+        self._parts, self._slices = parts, entries
+        self.predictions = np.concatenate([part.predictions for part in parts])
+
+    def tangent(self, shifts: Array) -> Array:
+        return np.hstack([part.tangent(shifts) for part in self._parts])
+
+    def adjoint(self, weights: Array) -> Array:
+        pairs = zip(self._parts, self._slices, strict=True)
+        first, *rest = (part.adjoint(weights[:, entries]) for part, entries in pairs)
+        return sum(rest, first)
 
 
 def slices(sizes: Sequence[int]) -> list[slice]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,16 +16,23 @@ from ..errors import SolveError
 from ..estimation import operations
 from ..estimation.estimator import Estimator
 from ..estimation.expansion import Expansion
-from ..estimation.gradients import gradient
 from ..estimation.problem import LinearisationPoint, Problem
+from ..estimation.sensitivities import Jacobian, Response, TapedJacobian
+from ..estimation.taping import plain
 from ..inference.counts import SolveCounts
-from ..inference.forward_map import ForwardMap
+from ..inference.forward_map import ConstantMap, Derivative, ForwardMap
 from ..modelling.inputs import InputValues
 from ..structure import Array
 from .affine import AffineExpansion, AffineSystem
 from .cancellation import check_system, require_no_cancellation
 from .dependencies import NotReducible
+from .derivatives import Difference, SampledDerivative
+from .stored import StoredModel
 from .terms import AffineQuantity, AffineTerms
+
+# With more, a model is sampled by its gradient. With fewer, a full solve is too rare to repay what
+# `differentiate` prepares.
+_FEW_PARAMETERS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +64,13 @@ class BoundProblem:
         mu[self.targets] = x[self.sources]
         return mu
 
-    def gradient(self, function: Callable[[Any], Any], x: Array, weights: Array) -> Array:
-        """Return the gradient of ``weights · function(mu)`` in `x`, from the tape."""
-        result = np.zeros(len(x))
-        with self.working():
-            result[self.sources] = gradient(function, self.mu(x), self.targets, weights)
-        return result
+    def derivative(
+        self, x: Array, predictions: Array, jacobian: Jacobian, on_mesh: bool = True
+    ) -> Derivative:
+        """Return a Jacobian in `mu` as a derivative in `x`. One `on_mesh` needs `working`."""
+        context = self.working if on_mesh else nullcontext
+        places = len(self.typical), self.targets, self.sources
+        return SampledDerivative(predictions, jacobian, len(x), places, context)
 
     def linearisation_point(self, mu: Array) -> LinearisationPoint:
         """Solve the fine model at `mu`."""
@@ -70,8 +79,20 @@ class BoundProblem:
             return self.problem.anchor(mu)
 
 
+class _Differentiable(ForwardMap):
+    """A map whose gradient follows from `differentiate`."""
+
+    @abstractmethod
+    def differentiate(self, x: Array) -> Derivative:
+        """See `ForwardMap`."""
+
+    def gradient(self, x: Array, weights: Array) -> Array:
+        """See `ForwardMap`."""
+        return self.differentiate(x).adjoint(weights[None])[0]
+
+
 @dataclass(frozen=True, eq=False)
-class CoarseMap(ForwardMap):
+class CoarseMap(_Differentiable):
     """Q(u₀) of a pair. It solves for u₀ only once, unless a sampled name enters that model."""
 
     bound: BoundProblem
@@ -86,9 +107,20 @@ class CoarseMap(ForwardMap):
         """See `ForwardMap`."""
         return self._cheapest(x)
 
-    def gradient(self, x: Array, weights: Array) -> Array:
+    def differentiate(self, x: Array) -> Derivative:
         """See `ForwardMap`."""
-        return self.bound.gradient(lambda mu: Expansion(self.bound.problem, mu).coarse, x, weights)
+        bound, mu = self.bound, self.bound.mu(x)
+        if not self.moving and not bound.sampled & bound.problem.coarse_indices:
+            return ConstantMap(self(x)).differentiate(x)
+        with bound.working():
+            u = bound.problem.coarse_solution(mu)
+            return bound.derivative(x, *self._response.at(mu, u))
+
+    @cached_property
+    def _response(self) -> Response:
+        problem = self.bound.problem
+        assert problem.coarse
+        return Response(problem.coarse, problem.coarse_qoi, self.bound.sampled)
 
     @cached_property
     def _cheapest(self) -> Callable[[Array], Array]:
@@ -122,7 +154,7 @@ class CoarseMap(ForwardMap):
 
 
 @dataclass(frozen=True, eq=False)
-class FullOrderMap(ForwardMap):
+class FullOrderMap(_Differentiable):
     """Q(u) or an estimate of it, less Q(u₀) if `subtracts_coarse`."""
 
     bound: BoundProblem
@@ -139,13 +171,13 @@ class FullOrderMap(ForwardMap):
     def describe(self) -> tuple[str, str]:
         """Return the attributes ``evaluation_path`` and ``evaluation_reason``."""
 
-    def finite(self, expansion: Expansion) -> Array:
+    def finite(self, expansion: Expansion) -> Any:
         """Return `predictions`, or raise if they are not finite."""
         with np.errstate(over="ignore", invalid="ignore"):
             values = self.predictions(expansion)
-        if not np.isfinite(values).all():
+        if not np.isfinite(plain(values)).all():
             context = self.bound.problem.fine.context
-            raise context.failure(expansion.mu, "estimate", "it is not finite")
+            raise context.failure(plain(expansion.mu), "estimate", "it is not finite")
         return values
 
     def baseline(self, x: Array) -> Array | float:
@@ -160,6 +192,8 @@ class FineMap(FullOrderMap):
     def __call__(self, x: Array) -> Array:
         """See `ForwardMap`."""
         bound = self.bound
+        if len(bound.targets) > _FEW_PARAMETERS:
+            return self.differentiate(x).predictions
         bound.counts.add("fine")
         with bound.working():
             expansion = Expansion(bound.problem, bound.mu(x))
@@ -171,10 +205,39 @@ class FineMap(FullOrderMap):
         qoi = operations.evaluate(expansion.problem.qoi, expansion.mu, expansion.u)
         return qoi - expansion.coarse if self.subtracts_coarse else qoi
 
-    def gradient(self, x: Array, weights: Array) -> Array:
+    def differentiate(self, x: Array) -> Derivative:
         """See `ForwardMap`."""
-        problem = self.bound.problem
-        return self.bound.gradient(lambda mu: self.predictions(Expansion(problem, mu)), x, weights)
+        self.bound.counts.add("fine")
+        key = x.tobytes()
+        if key not in self._latest:
+            self._latest.clear()
+            derivative = self._differentiate(x)
+            if self.coarse and self.subtracts_coarse:
+                derivative = Difference(derivative, self.coarse.differentiate(x))
+            self._latest[key] = derivative
+        return self._latest[key]
+
+    def _differentiate(self, x: Array) -> Derivative:
+        bound, mu = self.bound, self.bound.mu(x)
+        if self._stored and (solved := self._stored.at(mu)):
+            return bound.derivative(x, *solved, on_mesh=False)
+        with bound.working():
+            return bound.derivative(x, *self._response.at(mu, Expansion(bound.problem, mu).u))
+
+    @cached_property
+    def _latest(self) -> dict[bytes, Derivative]:
+        """The last result, since a gradient is often asked for where the value just was."""
+        return {}
+
+    @cached_property
+    def _response(self) -> Response:
+        return Response(self.bound.problem.fine, self.bound.problem.qoi, self.bound.sampled)
+
+    @cached_property
+    def _stored(self) -> StoredModel | None:
+        with self.bound.working(), suppress(NotReducible):
+            return StoredModel(self._response, self.bound.typical)
+        return None
 
     def describe(self) -> tuple[str, str]:
         """See `FullOrderMap`."""
@@ -276,12 +339,17 @@ class EstimatorMap(FullOrderMap):
             return estimate + expansion.offset
         return estimate + (expansion.coarse if self._centre_is_coarse else expansion.Q())
 
-    def gradient(self, x: Array, weights: Array) -> Array:
+    def differentiate(self, x: Array) -> Derivative:
         """See `ForwardMap`."""
-        problem, centre = self.bound.problem, self._centre(x)
-        return self.bound.gradient(
-            lambda mu: self.predictions(Expansion(problem, mu, about=centre)), x, weights
-        )
+        bound, centre = self.bound, self._centre(x)
+        bound.counts.add("linearised")
+
+        def predictions(mu: Any) -> Any:
+            return self.finite(Expansion(bound.problem, mu, about=centre))
+
+        with bound.working():
+            taped = TapedJacobian(predictions, bound.mu(x), bound.sampled)
+        return bound.derivative(x, taped.value, taped)
 
     def describe(self) -> tuple[str, str]:
         """See `FullOrderMap`."""

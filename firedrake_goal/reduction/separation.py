@@ -9,13 +9,13 @@ import ufl
 from ufl import classes as c
 
 from .._compat import reconstruct
+from ..discretisation.degree import LINEAR, Degree
 from ..modelling.expressions import is_zero
-from .dependencies import Dependencies, NotReducible
-from .splitting import LINEAR, Monomial, Splitter, zero_like
+from .dependencies import NotReducible
+from .splitting import Monomial, Splitter, zero_like
 
 #: The terms that are affine, those that are so at each time, and the rest.
 _Parts = tuple[Any, Any, Any]
-_NONLINEAR = 2
 
 
 class Separator:
@@ -36,12 +36,11 @@ class Separator:
     def __init__(
         self, states: Collection[Any], sampled: Collection[Any], times: Collection[Any]
     ) -> None:
-        self._has_state = Dependencies(states)
+        self._degree = Degree(states)
         self._splitters = [
             Splitter(symbols, states, multiply_out=False)
             for symbols in ([*sampled, *times], sampled)
         ]
-        self._degrees: dict[Any, int] = {}
         self._separated: dict[Any, _Parts] = {}
 
     def __call__(self, item: Any) -> tuple[list[tuple[Monomial, Any]], Any]:
@@ -56,23 +55,6 @@ class Separator:
             parts = list(self._parts(item))
         pairs = zip(self._splitters, parts, strict=False)
         return [term for split, part in pairs for term in split(part).items()], parts[2]
-
-    def _degree(self, node: Any) -> int:
-        """Return 0 without states, 1 if the node is affine in them, and otherwise more."""
-        if not self._has_state(node):
-            return 0
-        if node not in self._degrees:
-            degrees = [self._degree(operand) for operand in node.ufl_operands]
-            if isinstance(node, c.Product):
-                degree = sum(degrees)
-            elif isinstance(node, (c.Sum, c.ListTensor, c.Variable, *LINEAR)):
-                degree = max(degrees)
-            elif isinstance(node, c.Conditional | c.Division):
-                degree = _NONLINEAR if degrees[isinstance(node, c.Division)] else max(degrees)
-            else:
-                degree = _NONLINEAR if degrees else 1
-            self._degrees[node] = degree
-        return self._degrees[node]
 
     def _splits(self, node: Any, kind: int) -> bool:
         try:

@@ -11,6 +11,7 @@ import ufl
 from ufl import classes as c
 
 from .._compat import reconstruct
+from ..discretisation.degree import LINEAR
 from ..modelling.expressions import is_zero, nodes
 from .dependencies import Dependencies, NotReducible
 
@@ -21,8 +22,6 @@ Terms = dict[Monomial, Any]
 ONE: Monomial = frozenset()
 _MOST_PIECES = 200
 _MOST_FACTORS = 6
-# These are linear in their first operand. The others are indices or labels.
-LINEAR = (c.Indexed, c.ComponentTensor, c.IndexSum, c.Restricted, c.Conj, c.Real, c.Grad)
 
 
 def times(a: Monomial, b: Monomial, power: int = 1) -> Monomial:

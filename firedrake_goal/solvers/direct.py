@@ -20,6 +20,8 @@ from .scaling import ScaledMatrix
 # PETSc's error codes for an unknown type, and for a package that lacks the factorisation.
 _UNAVAILABLE = (86, 92)
 _USERS = "the user's"
+_CHOLESKY = "cholmod"
+_HAS_CHOLESKY = PETSc.Sys.hasExternalPackage("suitesparse")
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,16 @@ class DirectSettings:
     small: int = 30_000
     #: A solver that may not pivot is trusted up to this residual.
     accurate: float = 1e-10
+    #: Cholesky's method is trusted up to this one, if that is the round-off of the terms.
+    stable: float = 1e-7
     #: After pivoting, a larger residual means that the matrix is singular.
     singular: float = 1e-4
     #: It is regular all the same if refinement changes the solution by less than this share.
     settled: float = 1e-8
     #: The user's factors may be inexact, as low-rank ones are. They get this many corrections.
     refinements: int = 10
+    #: A matrix whose transpose acts as it does, to this share, is tried by Cholesky's method.
+    symmetric: float = 1e-13
 
 
 _SETTINGS = DirectSettings()
@@ -62,8 +68,9 @@ def reporting_options(title: str) -> Iterator[None]:
 class Direct:
     """Solves with a PETSc matrix whose values change, but not its pattern.
 
-    It first tries the factorisation that `options` describe, or for a small matrix a fast one. If
-    that is inaccurate, it uses one that pivots. Given `dofs`, it scales their fields first.
+    It first tries the factorisation that `options` describe, or on one rank a fast one:
+    Cholesky's for a symmetric matrix, and LU for a small one. If that is inaccurate, it uses one
+    that pivots. Given `dofs`, it scales their fields first.
     """
 
     def __init__(
@@ -75,9 +82,9 @@ class Direct:
         self._x, self._b = matrix.createVecs()
         self._r, self._correction = self._b.duplicate(), self._b.duplicate()
         self._solvers: dict[str, Any] = {}
-        self._may_skip_pivoting = (
-            matrix.comm.size == 1 and matrix.size[0] <= _SETTINGS.small and not singular
-        )
+        self._may_skip_pivoting = matrix.comm.size == 1 and not singular
+        self._probe = self._b.duplicate()
+        self._probe.array_w[:] = np.random.default_rng(0).standard_normal(self._b.local_size)
         self._first: str | None = None
         self._singular = singular
         self._options = options if options and options.factorisation() else None
@@ -93,7 +100,19 @@ class Direct:
             self._first = _USERS
         elif self._may_skip_pivoting:
             self.matrix.getDiagonal(self._r)
-            self._first = "petsc" if self._r.array_r.all() else None
+            small = self.matrix.size[0] <= _SETTINGS.small
+            self._first = "petsc" if small and self._r.array_r.all() else None
+            positive = (self._r.array_r > 0).all()
+            if _HAS_CHOLESKY and positive and not self._scaled and self._is_symmetric():
+                self._first = _CHOLESKY
+
+    def _is_symmetric(self) -> bool:
+        self.matrix.mult(self._probe, self._r)
+        self.matrix.multTranspose(self._probe, self._x)
+        # The rows of the identity, where values are prescribed, say nothing of the others' units.
+        product = np.where(self._r.array_r == self._probe.array_r, 0, self._r.array_r)
+        self._x.axpy(-1, self._r)
+        return self._x.norm() <= _SETTINGS.symmetric * abs(product).max()
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
         """Return the solution, or raise `LinearSolveFailure`."""
@@ -101,6 +120,33 @@ class Direct:
             return self._solve(b, transposed)
         rows, columns = (self._scaled.rows, self._scaled.columns)[:: -1 if transposed else 1]
         return columns * self._solve(rows * b, transposed)
+
+    def solve_many(self, loads: Array, transposed: bool = False) -> Array:
+        """Return the solution for each row of `loads`, or raise `LinearSolveFailure`."""
+        solutions = np.empty_like(loads, order="C")
+        pending = np.arange(len(loads))
+        if len(loads) > 2:
+            # This settles which factorisation will do.
+            solutions[0], pending = self.solve(loads[0], transposed), pending[1:]
+            if self._first == _CHOLESKY and _CHOLESKY in self._solvers:
+                pending = pending[~self._solve_block(loads[1:], solutions[1:], transposed)]
+        for row in pending:
+            solutions[row] = self.solve(loads[row], transposed)
+        return solutions
+
+    def _solve_block(self, loads: Array, solutions: Array, transposed: bool) -> Array:
+        """Fill in all solutions in one pass through the factor, and tell which are accurate."""
+        loads = np.array(loads, order="C")
+        b, x = (
+            PETSc.Mat().createDense(rows.shape[::-1], array=rows.ravel(), comm=self.matrix.comm)
+            for rows in (loads, solutions)
+        )
+        self._solvers[_CHOLESKY].matSolve(b, x)
+        accurate = np.zeros(len(loads), dtype=bool)
+        for row, (load, solution) in enumerate(zip(loads, solutions, strict=True)):
+            residual = np.linalg.norm(self.product(solution, transposed) - load)
+            accurate[row] = residual <= _SETTINGS.accurate * np.linalg.norm(load) < np.inf
+        return accurate
 
     def _solve(self, b: Array, transposed: bool) -> Array:
         self._b.array_w[:] = b
@@ -150,6 +196,8 @@ class Direct:
             if residual > previous / 2:
                 # Refinement has reached round-off, or it diverges.
                 return residual <= _SETTINGS.singular * size and self._is_round_off(residual)
+        if package == _CHOLESKY and _SETTINGS.accurate * size < residual <= _SETTINGS.stable * size:
+            return self._is_round_off(residual)
         return residual <= _SETTINGS.accurate * size
 
     def _is_round_off(self, residual: float) -> bool:
@@ -195,7 +243,7 @@ class Direct:
             return ksp
         ksp.setType("preonly")
         pc = ksp.getPC()
-        pc.setType("lu")
+        pc.setType("cholesky" if package == _CHOLESKY else "lu")
         pc.setFactorSolverType(package)
         if package == "mumps":
             pc.setFactorSetUpSolverType()

@@ -98,6 +98,9 @@ class Equation:
             u = window(level, np.where(self.free[level], start, data), before)
             if self._chord_newton(level, u, reuse):
                 self._reusable_for = (mu.tobytes(), level + 1)
+                if self._linear and not self._jacobian_varies:
+                    # The adjoint can use the same factors.
+                    self._linearised_at = ((mu.tobytes(), 0), {}, [])
                 return u[level]
             reuse = False
         # In time, the state before is the safest start. A guess that failed has had its turn.
@@ -237,3 +240,6 @@ class _Reassembled(Linearisation):
 
     def solve_step(self, b: Array, transposed: bool) -> Array:
         return self._equation.solver_at(self.mu, self._u, self._level).solve(b, transposed)
+
+    def solve_steps(self, loads: Array, transposed: bool) -> Array:
+        return self._equation.solver_at(self.mu, self._u, self._level).solve_many(loads, transposed)

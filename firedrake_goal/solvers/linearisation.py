@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 
@@ -40,6 +40,10 @@ class Linearisation(ABC):
     def solve_step(self, b: Array, transposed: bool) -> Array:
         """Solve with A or Aᵀ on the free rows. `b` is zero on the others."""
 
+    def solve_steps(self, loads: Array, transposed: bool) -> Array:
+        """Take `solve_step` for a stack of loads."""
+        return np.array([self.solve_step(b, transposed) for b in loads])
+
     def start_sweep(self) -> None:  # noqa: B027
         """Note that the next steps belong to new loads, so earlier solutions are no guide."""
 
@@ -67,39 +71,45 @@ class Linearisation(ABC):
 
     def forward_step(self, level: int, load: Array, before: Array | None) -> Array:
         """Return eₙ, from bₙ and eₙ₋₁."""
+        return self.forward_steps(level, load[None], [before])[0]
+
+    def forward_steps(self, level: int, loads: Array, befores: Iterable[Array | None]) -> Array:
+        """Take `forward_step` for a stack of loads."""
         free, left, remove = self.free[level], self.left_nullspace, self.nullspace.remove
-        lift = np.where(free, 0, load)
+        lifts, rest = np.where(free, 0, loads), loads * free
+        lifted = self.dofs.any(lifts.any(axis=1))
         with self.reporting("linearised solve", level):
             self.select(level)
-            known = self.product(lift if self.dofs.any(lift.any()) else None, before)
-            solution = self.solve_step(remove((load - known) * free, left), False)
-        return lift + remove(solution, self.nullspace.right)
+            for row, before in enumerate(befores):
+                rest[row] -= self.product(lifts[row] if lifted[row] else None, before) * free
+            solutions = self.solve_steps(remove(rest, left), False)
+        return lifts + remove(solutions, self.nullspace.right)
 
-    def backward_step(self, level: int, loads: Array) -> tuple[Array, Array]:
+    def backward_step(self, level: int, loads: Array, multipliers: bool = True) -> tuple[Array, Array]:
         """Apply the transpose of `forward_step` to a stack of loads.
 
         Returns
         -------
         adjoints
-            pₙ for each load. On the prescribed rows it holds their multipliers.
+            pₙ for each load. On the prescribed rows it holds their `multipliers`, or zeros.
         passed_back
             What each adds to the load of the level before.
         """
         free, left, remove = self.free[level], self.left_nullspace, self.nullspace.remove
-        constrained = self.dofs.any(not free.all())
-        adjoints, passed_back = np.zeros_like(loads), np.zeros_like(loads)
+        constrained = multipliers and self.dofs.any(not free.all())
+        adjoints, passed_back = np.zeros(loads.shape), np.zeros(loads.shape)
         entries = np.flatnonzero(self.dofs.any(loads.any(axis=1)))
+        if not entries.size:
+            return adjoints, passed_back
         with self.reporting("adjoint solve", level):
-            if entries.size:
-                self.select(level)
-            for entry in entries:
-                load = remove(loads[entry] * free, self.nullspace.right)
-                adjoints[entry] = p = remove(self.solve_step(load, True), left)
-                if constrained:
-                    multipliers = loads[entry] - self.product_transposed(p, 0)
-                    np.copyto(adjoints[entry], multipliers, where=~free)
-                if level:
-                    passed_back[entry] -= self.product_transposed(p, 1)
+            self.select(level)
+            solutions = self.solve_steps(remove(loads[entries] * free, self.nullspace.right), True)
+        for entry, p in zip(entries, remove(solutions, left), strict=True):
+            adjoints[entry] = p
+            if constrained:
+                np.copyto(adjoints[entry], loads[entry] - self.product_transposed(p, 0), where=~free)
+            if level:
+                passed_back[entry] -= self.product_transposed(p, 1)
         return adjoints, passed_back
 
     @contextmanager

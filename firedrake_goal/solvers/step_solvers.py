@@ -47,6 +47,10 @@ class DirectStepSolver:
         """Solve with the Jacobian or its transpose."""
         return self._direct.solve(b, transposed)
 
+    def solve_many(self, loads: Array, transposed: bool = False) -> Array:
+        """Solve for each row of `loads`."""
+        return self._direct.solve_many(loads, transposed)
+
     def product(self, x: Array, transposed: bool = False) -> Array:
         """Apply the Jacobian or its transpose."""
         return self._direct.product(x, transposed)
@@ -108,6 +112,10 @@ class ConfiguredStepSolver:
         if not size <= _STALLED * whole:
             raise LinearSolveFailure(f"its relative residual stalls at {size / whole:.1g}")
         return self._refine_small_components(x, b, residual, transposed)
+
+    def solve_many(self, loads: Array, transposed: bool = False) -> Array:
+        """Solve for each row of `loads`."""
+        return np.array([self.solve(b, transposed) for b in loads])
 
     def _refine_small_components(
         self, x: Array, b: Array, residual: Array, transposed: bool

@@ -1,0 +1,46 @@
+"""Tell whether a form or an expression is affine in some of its coefficients.
+
+A derivative that is free of them does not show this: that of a step function is zero.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import ufl
+from ufl import classes as c
+
+# These are linear in their first operand. The others are indices or labels.
+LINEAR = (c.Indexed, c.ComponentTensor, c.IndexSum, c.Restricted, c.Conj, c.Real, c.Grad)
+_NONLINEAR = 2
+
+
+class Degree:
+    """Calling it gives 0 for a node without the `unknowns`, 1 if it is affine in them, or more."""
+
+    def __init__(self, unknowns: Collection[Any]) -> None:
+        self._degrees: dict[Any, int] = dict.fromkeys(unknowns, 1)
+
+    def __call__(self, node: Any) -> int:
+        """See the class."""
+        if node not in self._degrees:
+            degrees = list(map(self, node.ufl_operands))
+            if not any(degrees):
+                degree = 0
+            elif isinstance(node, c.Product):
+                degree = sum(degrees)
+            elif isinstance(node, (c.Sum, c.ListTensor, c.Variable, *LINEAR)):
+                degree = max(degrees)
+            elif isinstance(node, c.Conditional | c.Division):
+                degree = _NONLINEAR if degrees[isinstance(node, c.Division)] else max(degrees)
+            else:
+                degree = _NONLINEAR
+            self._degrees[node] = degree
+        return self._degrees[node]
+
+
+def is_affine(item: Any, unknowns: Collection[Any]) -> bool:
+    """Tell whether an expanded form or expression is affine in all `unknowns` together."""
+    roots = [i.integrand() for i in item.integrals()] if isinstance(item, ufl.Form) else [item]
+    return max(map(Degree(unknowns), roots), default=0) <= 1

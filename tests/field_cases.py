@@ -86,7 +86,12 @@ def aristoff_bangerth(written_with="indicators"):
     indicators = blocks(mesh)
     if written_with in ("indicators", "logarithms"):
         cells = FunctionSpace(mesh, "DG", 0)
-        x, y = 8 * Function(VectorFunctionSpace(mesh, "DG", 0)).interpolate(SpatialCoordinate(mesh)).dat.data_ro.T
+        x, y = (
+            8
+            * Function(VectorFunctionSpace(mesh, "DG", 0))
+            .interpolate(SpatialCoordinate(mesh))
+            .dat.data_ro.T
+        )
         indicators = [Function(cells) for _ in range(64)]
         for k, indicator in enumerate(indicators):
             indicator.dat.data[:] = x // 1 + 8 * (y // 1) == k

@@ -132,7 +132,7 @@ class _Solution:
 
 
 class _Differentiated:
-    """The coefficients cₜ(μ), of which the first is 1, with their slopes in the `sampled` symbols."""
+    """The coefficients cₜ(μ), of which the first is 1, and their slopes in some symbols."""
 
     def __init__(self, values: list[Any], symbols: Any, sampled: list[Any]) -> None:
         values, wanted = [ufl.as_ufl(1.0), *values], set(sampled)
@@ -199,7 +199,9 @@ def _terms(
 ) -> tuple[list[sp.csr_array], Array]:
     """Return the Jacobian and the residual at `u` of the constant term, and of each region's."""
     context = steps.context
-    assembler = MatrixAssembler(context.dofs, steps.jacobian(0), (), context.step.compiler_parameters)
+    assembler = MatrixAssembler(
+        context.dofs, steps.jacobian(0), (), context.step.compiler_parameters
+    )
 
     def assembled() -> tuple[sp.csr_array, Array]:
         (load,), matrix = steps.apply(mu, u), assembler.assemble()

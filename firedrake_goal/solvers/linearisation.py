@@ -85,7 +85,9 @@ class Linearisation(ABC):
             solutions = self.solve_steps(remove(rest, left), False)
         return lifts + remove(solutions, self.nullspace.right)
 
-    def backward_step(self, level: int, loads: Array, multipliers: bool = True) -> tuple[Array, Array]:
+    def backward_step(
+        self, level: int, loads: Array, multipliers: bool = True
+    ) -> tuple[Array, Array]:
         """Apply the transpose of `forward_step` to a stack of loads.
 
         Returns
@@ -107,7 +109,9 @@ class Linearisation(ABC):
         for entry, p in zip(entries, remove(solutions, left), strict=True):
             adjoints[entry] = p
             if constrained:
-                np.copyto(adjoints[entry], loads[entry] - self.product_transposed(p, 0), where=~free)
+                np.copyto(
+                    adjoints[entry], loads[entry] - self.product_transposed(p, 0), where=~free
+                )
             if level:
                 passed_back[entry] -= self.product_transposed(p, 1)
         return adjoints, passed_back

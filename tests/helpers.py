@@ -89,6 +89,28 @@ def assert_gradient(pair, values, estimator="linearised"):
     return found
 
 
+def assert_derivatives(functional, step=1e-4):
+    """Check a reduced functional's tangent, gradient and Hessian action against differences."""
+    point = [control.control.copy(deepcopy=True) for control in functional.controls]
+    shift = [value.copy(deepcopy=True) for value in point]
+    for i, part in enumerate(shift):
+        # All ranks hold the same scalars, so the direction follows from the values.
+        part.dat.data[...] = np.cos(i + 7 * part.dat.data_ro)
+
+    def at(h):
+        value = functional([x._ad_add(d._ad_mul(h)) for x, d in zip(point, shift, strict=True)])
+        return value, [dual.dat.data_ro.copy() for dual in functional.derivative()]
+
+    (up, above), (down, below), _ = at(step), at(-step), at(0)
+    terms = [d._ad_dot(g) for d, g in zip(shift, functional.derivative(), strict=True)]
+    size = sum(map(abs, terms))  # The terms may cancel.
+    assert abs(sum(terms) - (up - down) / (2 * step)) < 1e-5 * size
+    assert abs(sum(terms) - functional.tlm(shift)) < 1e-8 * size
+    for found, a, b in zip(functional.hessian(shift), above, below, strict=True):
+        expected = (a - b) / (2 * step)
+        np.testing.assert_allclose(found.dat.data_ro, expected, rtol=1e-5, atol=1e-6 * size)
+
+
 @contextlib.contextmanager
 def no_doubts():
     """Ignore the warnings of a run that is short on purpose."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -10,6 +10,7 @@ import numpy as np
 import pyadjoint
 from pyadjoint.enlisting import Enlist
 
+from ..errors import ModelError
 from ..structure import Array, Structure
 from .problem import Parameters, Problem
 from .taping import Operation, Taped, plain, private_tape
@@ -49,8 +50,9 @@ def reduced_functional(
         functional = _Scalar().record([result, parameters], pyadjoint.AdjFloat(plain(result)[0]))
         return _Replayed(
             lambda: problem.working(input_values),
+            fields,
             functional,
-            # The default Riesz map would divide each derivative by the area of the domain.
+            # SciPy's optimisers need the partial derivatives, which the default Riesz map scales.
             [pyadjoint.Control(control, riesz_map="l2") for control in controls],
             tape=tape,
         )
@@ -106,23 +108,69 @@ class _Scalar(Operation):
 class _Replayed(pyadjoint.ReducedFunctional):
     """Replays with the user's Functions as they were when taped, as pyadjoint's own blocks do."""
 
-    def __init__(self, context: Callable[[], Any], *args: Any, **kwargs: Any) -> None:
+    def __init__(
+        self, context: Callable[[], Any], fields: Collection[str], *args: Any, **kwargs: Any
+    ) -> None:
         super().__init__(*args, **kwargs)
-        self._context = context
+        self._context, self._fields = context, fields
+        #: Whether the adjoint and the tangent values on the tape belong to its present values.
+        self._has_adjoint = self._has_tangent = False
 
     def __call__(self, values: Any) -> Any:
+        self._require_like_controls(values)
+        self._has_adjoint = self._has_tangent = False
         with self._context():
             return super().__call__(values)
 
     def derivative(self, *args: Any, **kwargs: Any) -> Any:
         with self._context():
-            return super().derivative(*args, **kwargs)
+            derivatives = super().derivative(*args, **kwargs)
+        self._has_adjoint = True
+        return derivatives
 
     def tlm(self, m_dot: Any) -> Any:
         if len(Enlist(m_dot)) != len(self.controls):
             raise ValueError("m_dot should be a list of the same length as the controls.")
+        self._require_like_controls(m_dot)
         with self._context():
-            return super().tlm(m_dot)
+            tangent = super().tlm(m_dot)
+        self._has_tangent = True
+        return tangent
+
+    def hessian(
+        self,
+        m_dot: Any,
+        hessian_input: Any = None,
+        evaluate_tlm: bool = True,
+        apply_riesz: bool = False,
+    ) -> Any:
+        # pyadjoint would silently use the values of an earlier point.
+        if not self._has_adjoint:
+            self.derivative()
+        if evaluate_tlm or not self._has_tangent:
+            self.tlm(m_dot)
+        with self._context():
+            actions = super().hessian(m_dot, hessian_input, False, apply_riesz)
+        if any(a.comm.allreduce(not np.isfinite(a.dat.data_ro).all()) for a in Enlist(actions)):
+            raise ModelError(
+                "The Hessian action is not finite, so the model or the QoI has no second "
+                "derivative here. Look for `sqrt`, `ln`, a power or a division at zero."
+            )
+        return actions
+
+    def _require_like_controls(self, values: Any) -> None:
+        for value, control in zip(Enlist(values), self.controls, strict=False):
+            own = control.control
+            if own.name() not in self._fields or not isinstance(value, fd.Function):
+                continue
+            space = value.function_space()
+            if (space.mesh(), space.ufl_element()) != (
+                own.function_space().mesh(),
+                own.ufl_element(),
+            ):
+                raise ModelError(
+                    f"The control {own.name()!r} was given a Function of another space or mesh."
+                )
 
 
 def _control(mesh: Any, value: Array, name: str) -> Any:

@@ -1,7 +1,7 @@
 """The blocks that estimators are made of, apart from the solves in `sweeps`.
 
-The tangent and the adjoint of each are again made of the operators' derivatives, one order higher,
-so the gradient of any estimator follows from its formula.
+The rules of each are again made of the operators' derivatives, of higher order, so the gradient
+and the Hessian of any estimator follow from its formula.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from ..discretisation.operators import Operator
 from ..memory import require_memory
 from ..solvers.equation import Equation
 from ..structure import Array
+from . import chain_rule
 from .sweeps import solve_adjoint
 from .taping import Operation
 
@@ -33,34 +34,17 @@ class Evaluation(Operation):
 
     def tangent(self, inputs: Sequence[Any], output: Array, dots: Sequence[Any]) -> Array:
         """See `Operation`."""
-        mu, u, *directions = inputs
-        result = np.zeros_like(output)
-        if self.taped[0]:
-            result += self._operator.tangent(mu, u, dots[0], *directions)
-        for others, dot, taped in zip(_others(directions), dots[1:], self.taped[1:], strict=True):
-            if taped:
-                result += self._operator.apply(mu, u, *others, dot)
-        return result
+        return chain_rule.tangent(self._operator, inputs, dots, self.taped)
 
     def adjoint(self, inputs: Sequence[Any], output: Array, bar: Array) -> Sequence[Any]:
         """See `Operation`."""
-        return _gradients(self._operator, inputs, bar, self.taped)
+        return chain_rule.gradients(self._operator, inputs, bar, self.taped)
 
-
-def _others(directions: list[Array]) -> list[list[Array]]:
-    """Return the directions that remain in a derivative in the state, and then in each of them."""
-    return [directions, *(directions[:i] + directions[i + 1 :] for i in range(len(directions)))]
-
-
-def _gradients(
-    operator: Operator, inputs: Sequence[Array], weights: Array, needed: Sequence[bool]
-) -> list[Any]:
-    """Differentiate ``weights · operator.apply(mu, u, *directions)`` in the needed inputs."""
-    mu, u, *directions = inputs
-    bars = [operator.sensitivity(mu, u, weights, *directions) if needed[0] else 0]
-    for others, wanted in zip(_others(directions), needed[1:], strict=False):
-        bars.append(operator.transpose(mu, u, weights, *others) if wanted else 0)
-    return bars
+    def curvature(
+        self, inputs: Sequence[Any], output: Array, dots: Sequence[Any], dot: Array, bar: Array
+    ) -> tuple[Sequence[Any], Any]:
+        """See `Operation`."""
+        return chain_rule.hessians(self._operator, inputs, bar, dots, self.taped), None
 
 
 class Adjoints(Operation):
@@ -92,10 +76,27 @@ class Adjoints(Operation):
         for entry, p, load in zip(np.eye(len(output)), output, bar, strict=True):
             point = (*inputs, self._equation.linearise(*inputs).solve(load))
             for operator, weights in ((self._qoi, entry), (self._equation.residual, -p)):
-                parts = _gradients(operator, point, weights, self.taped)
+                parts = chain_rule.gradients(operator, point, weights, self.taped)
                 for total, part in zip(totals, parts, strict=True):
                     total += part
         return totals
+
+    def curvature(
+        self, inputs: Sequence[Any], output: Array, dots: Sequence[Any], dot: Array, bar: Array
+    ) -> tuple[Sequence[Any], Any]:
+        """See `Operation`."""
+        totals, rest = [np.zeros_like(value) for value in inputs], np.zeros_like(bar)
+        residual, moving = self._equation.residual, self.taped
+        for j, entry in enumerate(np.eye(len(output))):
+            point = (*inputs, self._equation.linearise(*inputs).solve(bar[j]))
+            rest[j] -= chain_rule.tangent(residual, point, dots, moving)
+            for parts in (
+                chain_rule.hessians(self._qoi, point, entry, dots, moving),
+                chain_rule.hessians(residual, point, -output[j], dots, moving),
+                chain_rule.gradients(residual, point, -dot[j], moving),
+            ):
+                totals = [total + part for total, part in zip(totals, parts, strict=True)]
+        return totals, rest
 
 
 class Pairing(Operation):
@@ -117,6 +118,12 @@ class Pairing(Operation):
         """See `Operation`."""
         adjoints, b = inputs
         return np.multiply.outer(bar, b) if self.taped[0] else None, np.tensordot(bar, adjoints, 1)
+
+    def curvature(
+        self, inputs: Sequence[Any], output: Array, dots: Sequence[Any], dot: Array, bar: Array
+    ) -> tuple[Sequence[Any], Any]:
+        """See `Operation`."""
+        return self.adjoint(dots, output, bar), None
 
 
 def evaluate(operator: Operator, mu: Any, u: Any, *directions: Any) -> Any:

@@ -13,10 +13,25 @@ from typing import Any
 import numpy as np
 
 from ..discretisation.context import Window, window
+from ..discretisation.operators import StepForm
 from ..solvers.equation import Equation
 from ..solvers.linearisation import Linearisation
 from ..structure import Array
+from . import chain_rule
 from .taping import Operation, Taped, is_taped, plain, private_tape, stack, unstack
+
+
+class _OneStep:
+    """The gradients of one step of a form, on windows. One in a state has a row for each lag."""
+
+    def __init__(self, steps: StepForm, level: int) -> None:
+        self._steps, self._level = steps, level
+
+    def sensitivity(self, *point: Any, shift: Array | None = None) -> Array:
+        return self._steps.along(shift).sensitivity_at(self._level, *point)
+
+    def transpose(self, *point: Any, shift: Array | None = None) -> Array:
+        return np.array(self._steps.along(shift).transpose_at(self._level, *point))
 
 
 class EssentialData(Operation):
@@ -37,6 +52,12 @@ class EssentialData(Operation):
     def adjoint(self, inputs: Sequence[Any], output: Array, bar: Array) -> Sequence[Any]:
         """See `Operation`."""
         return [self._equation.essential.sensitivity(inputs[0], bar)]
+
+    def curvature(
+        self, inputs: Sequence[Any], output: Array, dots: Sequence[Any], dot: Array, bar: Array
+    ) -> tuple[Sequence[Any], Any]:
+        """See `Operation`."""
+        return [self._equation.essential.sensitivity(inputs[0], bar, dots[0])], None
 
 
 class NonlinearStep(Operation):
@@ -68,6 +89,16 @@ class NonlinearStep(Operation):
         u = window(level, output, inputs[1])
         (p,), (before,) = self._equation.linearise(mu, u).backward_step(level, bar[None])
         return steps.sensitivity_at(level, mu, u, -p), before, p * ~steps.free[level], None, None
+
+    def curvature(
+        self, inputs: Sequence[Any], output: Array, dots: Sequence[Any], dot: Array, bar: Array
+    ) -> tuple[Sequence[Any], Any]:
+        """See `Operation`."""
+        mu, level, step = inputs[0], self._level, _OneStep(self._equation.steps, self._level)
+        u, du = window(level, output, inputs[1]), window(level, dot, dots[1])
+        (p,), _ = self._equation.linearise(mu, u).backward_step(level, bar[None])
+        in_mu, (now, before) = chain_rule.hessians(step, (mu, u), -p, (dots[0], du), (True, True))
+        return (in_mu, before, None, None, None), now
 
 
 class LinearStep(Operation):
@@ -119,6 +150,20 @@ class LinearisedStep(Operation):
         parameters = steps.sensitivity_at(level, mu, u, -p, e) if self.taped[2] else None
         states = steps.transpose_at(level, mu, u, -p, e) if self.taped[3] else (None, None)
         return p, before, parameters, *states
+
+    def curvature(
+        self, inputs: Sequence[Any], output: Array, dots: Sequence[Any], dot: Array, bar: Array
+    ) -> tuple[Sequence[Any], Any]:
+        """See `Operation`."""
+        moving = (*self.taped[2:4], True)
+        if not any(moving[:2]):
+            return super().curvature(inputs, output, dots, dot, bar)
+        level, point = self._level, self._point(inputs, output)
+        (p,), _ = self._equation.linearise(*point[:2]).backward_step(level, bar[None])
+        in_mu, in_u, (now, before) = chain_rule.hessians(
+            _OneStep(self._equation.steps, level), point, -p, self._point(dots, dot), moving
+        )
+        return (None, before, in_mu, *(in_u if moving[1] else (None, None))), now
 
     def _point(self, inputs: Sequence[Any], output: Array) -> tuple[Array, Window, Window]:
         _, before, mu, *states = inputs

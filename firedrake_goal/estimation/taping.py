@@ -1,7 +1,7 @@
 """Arrays on a private pyadjoint tape.
 
 The blocks follow the interface of ``pyadjoint.Block``. A dot is a tangent value, and a bar is
-an adjoint value.
+an adjoint value. A Hessian action is the dot of a bar: forward over reverse.
 """
 
 from __future__ import annotations
@@ -89,6 +89,16 @@ class Operation(pyadjoint.Block, ABC):
     def adjoint(self, inputs: Sequence[Any], output: Any, bar: Any) -> Sequence[Any]:
         """Return the bar of each input. None stands for zero, and will do for a constant."""
 
+    def curvature(
+        self, inputs: Sequence[Any], output: Any, dots: Sequence[Any], dot: Any, bar: Any
+    ) -> tuple[Sequence[Any], Any]:
+        """Differentiate `adjoint` along the inputs' `dots` and the output's `dot`, at a fixed bar.
+
+        Return a term for each input, and a bar whose `adjoint` is the rest. A solve uses that bar
+        to need one more solve only. None stands for zero. This default is for linear operations.
+        """
+        return [None] * len(inputs), None
+
     def __call__(self, *inputs: Any) -> Any:
         """Return the output, and put this block on the tape if an input is taped."""
         result = self.forward(*map(plain, inputs))
@@ -119,11 +129,15 @@ class Operation(pyadjoint.Block, ABC):
         self, inputs: Sequence[Any], tlm_inputs: list[Any], *args: Any
     ) -> Any:
         """Return the tangent value of the output."""
-        arguments, given, dots = self._arguments(inputs), iter(tlm_inputs), []
+        arguments = self._arguments(inputs)
+        return self.tangent(arguments, self._output(), self._dots(arguments))
+
+    def _dots(self, arguments: Sequence[Any]) -> list[Any]:
+        variables, dots = iter(self.get_dependencies()), []
         for value, taped in zip(arguments, self.taped, strict=True):
-            dot = next(given) if taped else None
+            dot = next(variables).tlm_value if taped else None
             dots.append(np.zeros_like(value) if dot is None and value is not None else dot)
-        return self.tangent(arguments, self._output(), dots)
+        return dots
 
     def prepare_evaluate_adj(self, inputs: Sequence[Any], adj_inputs: list[Any], _: Any) -> Any:
         """Return the adjoint values of all dependencies."""
@@ -136,6 +150,27 @@ class Operation(pyadjoint.Block, ABC):
         """Return one of them. An array is copied, since pyadjoint adds to it in place."""
         bar = prepared[index]
         return bar.copy() if isinstance(bar, np.ndarray) else bar
+
+    def prepare_evaluate_hessian(
+        self, inputs: Sequence[Any], bar_dots: list[Any], bars: list[Any], _: Any
+    ) -> Any:
+        """Return the second-order adjoint values of all dependencies."""
+        arguments, output = self._arguments(inputs), self._output()
+        dot = self.get_outputs()[0].tlm_value
+        terms, rest = self.curvature(arguments, output, self._dots(arguments), dot, bars[0])
+        parts = zip(self.adjoint(arguments, output, add(bar_dots[0], rest)), terms, strict=True)
+        return [add(*pair) for pair, taped in zip(parts, self.taped, strict=True) if taped]
+
+    def evaluate_hessian_component(
+        self, inputs: Any, _: Any, bars: Any, variable: Any, index: int, __: Any, prepared: Any
+    ) -> Any:
+        """Return one of them."""
+        return self.evaluate_adj_component(inputs, bars, variable, index, prepared)
+
+
+def add(a: Any, b: Any) -> Any:
+    """Add two values, where None stands for zero."""
+    return b if a is None else a if b is None else a + b
 
 
 class _Linear(Operation):
@@ -189,6 +224,8 @@ class _Unstack(pyadjoint.Block):
     def evaluate_adj_component(self, inputs: Sequence[Any], bars: list[Any], *args: Any) -> Array:
         zero = np.zeros_like(plain(inputs[0])[0])
         return np.array([zero if bar is None else bar for bar in bars])
+
+    evaluate_hessian_component = evaluate_adj_component
 
 
 def linear(forward: Callable[[Array], Array], transposed: Callable[[Array], Array], x: Any) -> Any:

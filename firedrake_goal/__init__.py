@@ -22,7 +22,8 @@ from .modelling.quantities import AtTime, Derived, PointValue, TimeAverage
 from .modelling.table import Table
 from .modelling.timegrid import TimeGrid
 from .pair import ModelPair
-from .plotting import plot_chain, plot_fields, plot_indicators, plot_posterior
+from .plotting import plot_chain, plot_fields, plot_fit, plot_indicators, plot_posterior
+from .prediction import expectation, predict
 from .storage.readings import by_reading
 from .version import __version__
 
@@ -48,8 +49,11 @@ __all__ = [
     "Verification",
     "__version__",
     "by_reading",
+    "expectation",
     "plot_chain",
     "plot_fields",
+    "plot_fit",
     "plot_indicators",
     "plot_posterior",
+    "predict",
 ]

@@ -16,7 +16,7 @@ PLAIN = ["inference", "storage"]
 ORDER = [
     *PLAIN,
     *"_compat modelling discretisation solvers estimation estimate forward pair".split(),
-    *"reduction calibration plotting".split(),
+    *"reduction prediction calibration plotting".split(),
 ]
 FINITE_ELEMENTS = {"firedrake", "ufl", "pyadjoint", "pyop2", "petsc4py", "petsctools"}
 

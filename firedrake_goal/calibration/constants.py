@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,7 +15,7 @@ from .arguments import Arguments
 def constant_data(arguments: Arguments) -> xr.Dataset:
     """Return each name that has one fixed value in all the experiments that take it.
 
-    Its attribute ``fixed_by`` is "given" or "values".
+    Its attribute ``fixed_by`` is "given" or "values", and ``default`` is what that overrode.
     """
     experiments, fixed = arguments.experiments, arguments._fixed
     variables = {}
@@ -24,7 +25,10 @@ def constant_data(arguments: Arguments) -> xr.Dataset:
             value = fixed[users[0]][name]
             source = "given" if all(name in experiments[k]._fixed for k in users) else "values"
             dims = [f"{name}_dim_{axis}" for axis in range(value.ndim)]
-            variables[name] = dims, value.copy(), {"fixed_by": source}
+            attrs: dict[str, Any] = {"fixed_by": source}
+            if defaults := experiments[users[0]]._declaration.defaults[name]:
+                attrs["default"] = defaults[0].ravel().astype(float)
+            variables[name] = dims, value.copy(), attrs
     return with_attributes(xr.Dataset(variables))
 
 

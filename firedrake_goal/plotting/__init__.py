@@ -2,5 +2,6 @@
 
 from .draws import plot_chain, plot_posterior
 from .fields import plot_fields, plot_indicators
+from .fit import plot_fit
 
-__all__ = ["plot_chain", "plot_fields", "plot_indicators", "plot_posterior"]
+__all__ = ["plot_chain", "plot_fields", "plot_fit", "plot_indicators", "plot_posterior"]

@@ -48,6 +48,8 @@ class Greedy:
         self._truncation = 0.0
         #: For each round, the number of snapshots and the median error at new points.
         self._history: list[tuple[int, float]] = []
+        #: The tested map with the least such error, which is there even if training fails.
+        self.best: tuple[ReducedMap, float] | None = None
 
     @property
     def batch(self) -> int:
@@ -171,6 +173,8 @@ class Greedy:
             )
             median = float(np.clip(np.median(errors), 1e-9, 1e9)) if tests else 0
             self._history.append((len(learner.xs), median))
+            if tests and (self.best is None or median < self.best[1]):
+                self.best = reduced, median
             passed.append(median <= GREEDY.new_error and covered >= GREEDY.coverage)
             # Both models may share an error that a test found, so they get that snapshot first.
             done = passed[-1] and (worst <= 1 or any(passed[:-1])) and not self._is_early(2)

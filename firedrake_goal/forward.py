@@ -18,6 +18,7 @@ from .estimation.problem import Problem
 from .estimation.singular import warn_of_nullspace
 from .estimation.taping import private_tape
 from .modelling.declaration import Declaration, Value
+from .modelling.field_values import FieldValues
 from .modelling.model import Model
 from .modelling.timegrid import TimeGrid
 from .structure import Array
@@ -81,6 +82,14 @@ class Experiment:
         """Return the problem in which all the names of both dicts are symbols."""
         self._declaration.key(given)
         for name, value in (moved or {}).items():
+            if (
+                name in self._declaration.default_fields
+                and name not in given
+                and isinstance(value, FieldValues)
+            ):
+                raise ModelError(
+                    f"`about` replaces the field {name!r}, so `values` must give it too."
+                )
             are_arrays = isinstance(value, np.ndarray) and isinstance(given.get(name), np.ndarray)
             if are_arrays and value.shape != given[name].shape:
                 raise ModelError(

@@ -139,12 +139,20 @@ def test_a_field_may_replace_a_default_and_a_number_a_field():
     coarse = fg.Model(lambda u, v: u * v * dx, W)
     fine = fg.Model(lambda u, v, k=1.0, f=known: (k * u - f) * v * dx, W)
     pair, two = fg.ModelPair(coarse, fine, lambda u: u * dx), field(W, Constant(2))
-    cases = [{}, {"k": two}, {"f": two}, {"f": 3}]
-    assert [pair.true_error(case) for case in cases] == pytest.approx([0.5, 0.25, 2, 3])
-    for own, about in [({"k": two}, {"k": 4}), ({}, {"k": two, "f": two})]:
+    assert [pair.true_error(c) for c in ({}, {"k": two}, {"f": two})] == pytest.approx(
+        [0.5, 0.25, 2]
+    )
+    for own, about in [({"k": two}, {"k": 4}), ({}, {"k": two})]:
         estimate = pair.estimate(own, about=about)
-        assert assemble(estimate.u0 * dx) == pytest.approx(0.125 if own else 1)
+        assert assemble(estimate.u0 * dx) == pytest.approx(0.125 if own else 0.25)
         assert estimate.linearised == pytest.approx(0.25 if own else 0.5)
+    # A number is for the functions that take one, and leaves the default field as it is.
+    uniform = fg.Model(lambda u, v, f: (u - f) * v * dx, W)
+    assert fg.ModelPair(uniform, fine, lambda u: u * dx).true_error({"f": 3}) == pytest.approx(-2.5)
+    with pytest.raises(fg.ModelError, match="'f' has a Function as its default"):
+        pair.true_error({"f": 3})
+    with pytest.raises(fg.ModelError, match="`about` replaces the field 'f'"):
+        pair.estimate(about={"f": two})
     with pytest.raises(fg.ModelError, match="'k' has two values that are not Functions of one"):
         pair.estimate({"k": two}, about={"k": Function(FunctionSpace(W.mesh(), "DG", 0))})
 

@@ -37,7 +37,7 @@ class TracedModels:
     qoi: Outputs
     coarse_qoi: Outputs | None
     parameters: Structure
-    #: An array for each name, or a ``Constant`` or ``Function`` of the user's.
+    #: An array for each name, or a ``Constant`` of the user's.
     defaults: dict[str, Any]
 
     @property
@@ -55,8 +55,7 @@ class TracedModels:
 
     def _flat(self, name: str, value: Any) -> Array:
         """Return a value's entries. For a field, one number or vector holds at all its nodes."""
-        if not isinstance(value, np.ndarray | FieldValues):
-            value = _value(name, value, [model.mesh for model in self.models])
+        value = value_of(value) if is_constant(value) else value
         nodes = self.parameters.fields.get(name)
         if getattr(value, "nodes", None) is nodes:
             return value.ravel()
@@ -105,8 +104,11 @@ class Declaration:
         self._required = [name for name, found in self.defaults.items() if not found]
         self._constants = {name: c for user in users for name, c in user.constants.items()}
         for name, constant in self._constants.items():
-            found = self.defaults.setdefault(name, [])
-            found += [value_of(constant)] if is_constant(constant) else []
+            self.defaults.setdefault(name, []).append(value_of(constant))
+        #: The names to which some function gives a field as the default.
+        self.default_fields = [name for user in users for name in user.fields]
+        self._only_fields = [name for name in self.default_fields if name not in self.defaults]
+        self.defaults |= {name: [] for name in self._only_fields}
         self._meshes = [model.space.mesh().unique() for model in models.values()]
 
     def checked(self, values: Mapping[str, Any] | None, what: str = "values") -> dict[str, Value]:
@@ -121,6 +123,8 @@ class Declaration:
                     f"`{what}` names {name!r}, which {reason}. {choices(name, self.defaults)}"
                 )
             checked[name] = value = _value(name, value, self._meshes)
+            if name in self._only_fields and not isinstance(value, FieldValues):
+                raise ModelError(f"{name!r} has a Function as its default, so it takes a Function.")
             shape = value.nodes.space.value_shape if isinstance(value, FieldValues) else value.shape
             shapes = [default.shape for default in self.defaults[name]]
             if 0 in shape or (shapes and shape not in shapes):

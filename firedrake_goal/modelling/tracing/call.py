@@ -92,6 +92,7 @@ class Call:
         self.user, self.symbols, self.states, self._leading = user, symbols, states, leading
         #: The default of each parameter, or None.
         self.parameters = user.parameters | {k: None for k in user.constants if k in given}
+        self.parameters |= {k: None for k in user.fields if isinstance(values.get(k), FieldValues)}
         self.symbolic = {name: (reserved or {})[name] for name in user.reserved}
         #: The symbols behind each argument.
         self.entries = {k: [v] for k, v in self.symbolic.items() if isinstance(v, Symbol)}

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...errors import ModelError
 from ...structure import Array
+from ..expressions import is_constant
 
 RESERVED = ("u_t", "u_old", "t", "dt")
 
@@ -49,8 +50,10 @@ class UserFunction:
         self.reserved: list[str] = []
         #: The default of each parameter, or None.
         self.parameters: dict[str, Array | None] = {}
-        #: Defaults that are the user's ``Constant``s or ``Function``s: parameters only once given.
+        #: Defaults that are the user's own ``Constant``s. They are parameters only once given.
         self.constants: dict[str, Any] = {}
+        #: Names whose default is a field. They are parameters only once given another field.
+        self.fields: list[str] = []
         for argument in arguments[min(len(leading), len(positional)) :]:
             name, default = argument.name, argument.default
             if argument.kind in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD):
@@ -64,8 +67,10 @@ class UserFunction:
                 self.parameters[name] = None
             elif (numeric := _numeric(default)) is not None:
                 self.parameters[name] = numeric
-            elif isinstance(default, fd.Constant | fd.Function):
+            elif is_constant(default):
                 self.constants[name] = default
+            elif isinstance(default, fd.Function):
+                self.fields.append(name)
 
 
 def _misplaced(role: str, name: str, needs_grid: bool) -> str:

@@ -34,7 +34,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 from scipy.stats import lognorm
-from test_parallel import flow_pair, heat_pair
+from test_parallel import flow_pair
 
 import firedrake_goal as fg
 from firedrake_goal.errors import SolveError
@@ -230,13 +230,63 @@ def test_the_least_cost_of_the_aristoff_bangerth_benchmark(written_with):
     assert cost == pytest.approx(reference["least_cost"], abs=1e-3)
 
 
+def test_many_coefficients_are_not_reduced():
+    calibration = field_cases.aristoff_bangerth_calibration("logarithms")
+    description = calibration._current().maps().description
+    assert "64 coefficients" in description["evaluation_reason"]
+    assert calibration._counts["fine"] == 0
+
+
+def test_a_layer_that_conducts_far_better_than_the_rest():
+    V = line(30)
+    x = SpatialCoordinate(V.mesh())[0]
+
+    def layered(u, v, k):
+        return conditional(x < 0.4, k, 1) * u.dx(0) * v.dx(0) * dx
+
+    bcs = [DirichletBC(V, 0, 1), DirichletBC(V, 1, 2)]
+    found, x = maps(fg.ForwardModel(fg.Model(layered, V, bcs=bcs), SENSORS), {"k": 1e11})
+    expected = np.array([0.2e-11, 0.1 + 0.4e-11, 0.5 + 0.4e-11]) / (0.6 + 0.4e-11)
+    assert np.allclose(found.full.differentiate(x).predictions, expected, rtol=1e-9, atol=0)
+
+
+def field_jacobian(comm, in_time):
+    """Check a field beside a scalar, and return the whole Jacobian."""
+    V = FunctionSpace(UnitSquareMesh(4, 4, comm=comm), "CG", 2)
+    space = FunctionSpace(V.mesh(), "CG", 1)
+
+    def darcy(u, v, m, f, u_t=0):
+        return (u_t * v + exp(m) * inner(grad(u), grad(v)) - f * v) * dx(degree=4)
+
+    model = fg.Model(darcy, V, bcs=lambda m: DirichletBC(V, m, 1), initial=lambda m: m**2)
+    sensors = fg.PointValue(np.random.default_rng(0).uniform(size=(12, 2)))
+    forward = fg.ForwardModel(model, sensors, time=fg.TimeGrid(0.2, step=0.1) if in_time else None)
+    priors = {"f": lognorm(1), "m": fg.Matern(space, sigma=1, length=0.5)}
+    calibration = fg.Calibration(forward, priors, noise=1, data=np.zeros(12))
+    full, x = calibration._current().maps().full, np.random.default_rng(1).uniform(size=26)
+    assert_derivative(full, x)
+    derivative = full.differentiate(x)
+    jacobian = derivative.adjoint(np.eye(12))
+    assert derivative.tangent(np.eye(26)[:10]) == pytest.approx(jacobian.T[:10], abs=1e-12)
+    return jacobian
+
+
+def test_a_field():
+    assert field_jacobian(COMM_SELF, False).any(axis=0).all()
+
+
 @pytest.mark.slow
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("make", [heat_pair, flow_pair])
-def test_two_ranks_in_time_and_with_a_nullspace(make):
+def test_a_field_in_time_on_two_ranks():
+    assert field_jacobian(COMM_WORLD, True) == pytest.approx(field_jacobian(COMM_SELF, True))
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+def test_a_nullspace_on_two_ranks():
     jacobians = []
     for comm in (COMM_SELF, COMM_WORLD):
-        found, x = maps(make(comm), {"k": 0.9, "g": 1.2}, None, estimator="fine")
+        found, x = maps(flow_pair(comm), {"k": 0.9, "g": 1.2}, None, estimator="fine")
         jacobians.append(found.full.differentiate(x).tangent(np.eye(3)))
     assert_derivative(found.full, x)
     assert jacobians[1] == pytest.approx(jacobians[0], rel=1e-7, abs=1e-12)

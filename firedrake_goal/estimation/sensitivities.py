@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..discretisation.degree import is_affine
+from ..discretisation.parameter_jacobian import ParameterJacobian
 from ..discretisation.quantity import Quantity
 from ..solvers.equation import Equation
 from ..structure import Array
@@ -53,6 +54,7 @@ class Response:
             and not (self.in_qoi or qoi.combinations)
             and all(is_affine(part.item, qoi.context.state) for part in qoi.parts)
         )
+        self.parameter_jacobian = ParameterJacobian(equation.steps, self.active)
         self._slopes: list[sp.csr_array] = []
         self._offset: Array | None = None
 
@@ -81,6 +83,7 @@ class _Sweeps:
 
     def __init__(self, response: Response, mu: Array, u: Array) -> None:
         self._response, self._equation, self._mu, self._u = response, response.equation, mu, u
+        self._latest: dict[int, sp.csr_array] = {}
 
     @cached_property
     def _slopes(self) -> list[sp.csr_array]:
@@ -142,12 +145,21 @@ class _Sweeps:
         return result
 
     def _residual_tangent(self, level: int, shifts: Array) -> Array:
+        if len(shifts) > self._response.parameter_jacobian.cost:
+            return (self._matrix(level) @ shifts.T).T
         steps = self._equation.steps
         return np.array([steps.tangent_at(level, self._mu, self._u, shift) for shift in shifts])
 
     def _residual_adjoint(self, level: int, adjoints: Array) -> Array:
+        if len(adjoints) > self._response.parameter_jacobian.cost:
+            return self._equation.dofs.sum(adjoints @ self._matrix(level))
         steps = self._equation.steps
         return np.array([steps.sensitivity_at(level, self._mu, self._u, p) for p in adjoints])
+
+    def _matrix(self, level: int) -> sp.csr_array:
+        if level not in self._latest:
+            self._latest = {level: self._response.parameter_jacobian.at(level, self._mu, self._u)}
+        return self._latest[level]
 
 
 class TapedJacobian:

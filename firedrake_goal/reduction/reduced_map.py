@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolveError
-from ..inference.forward_map import ForwardMap
+from ..inference.forward_map import Derivative, ForwardMap
 from ..structure import Array
 from .codegen.solver import NestedModels
 from .stage_solves import StageSolver
@@ -66,6 +66,11 @@ class ReducedMap(ForwardMap):
         """See `ForwardMap`."""
         jacobian = self.jacobian(x)
         return self.full.gradient(x, weights) if jacobian is None else weights @ jacobian
+
+    def differentiate(self, x: Array) -> Derivative:
+        """See `ForwardMap`."""
+        trusted = self._models.trusted(x, self._point(x) if self._point else 0) is not None
+        return super().differentiate(x) if trusted else self.full.differentiate(x)
 
     def unchecked(self, x: Array) -> Array | None:
         """Return the large model's predictions however accurate, if it can be solved."""

@@ -12,6 +12,10 @@ class ReductionSettings:
     #: Beyond these sizes a dense reduced solve gains little on a sparse full one.
     most_vectors_steady: int = 200
     most_vectors_in_time: int = 100
+    #: A steady model with more sampled entries in its operator needs more vectors than that. Up to
+    #: `quick_unknowns`, finding this out would take longer than sampling with full solves.
+    most_coefficients: int = 40
+    quick_unknowns: int = 20_000
     #: Each term of the essential data is stored as a whole trajectory.
     most_lifts: int = 50
     #: A longer trajectory enters the POD as this many random combinations of its levels.

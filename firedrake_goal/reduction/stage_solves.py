@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import SolveError
 from ..estimation.expansion import Expansion
 from ..estimation.sweeps import solve_adjoint
+from ..solvers.equation import Equation
 from ..solvers.linearisation import Linearisation
 from ..structure import Array
 from . import pod
@@ -31,12 +32,23 @@ class Solution:
     adjoints: dict[str, Array]
 
 
+def _require_few_coefficients(equation: Equation, sampled: set[int]) -> None:
+    """Refuse at once where no small basis is likely, and a full solve is quick anyway."""
+    if not equation.levels.steady or equation.dofs.space.dim() > SETTINGS.quick_unknowns:
+        return
+    if len(sampled) > SETTINGS.most_coefficients:
+        count = len(sampled & equation.context.indices(equation.steps.jacobian(0)))
+        if count > SETTINGS.most_coefficients:
+            raise NotReducible(f"no small basis covers {count} coefficients of the operator")
+
+
 class StageSolver:
     """Solves a full-order map for training. It raises `NotReducible` if the map has no stages."""
 
     def __init__(self, full: FullOrderMap | CoarseMap) -> None:
         self.full, self._bound, self._problem = full, full.bound, full.bound.problem
         require_no_field(self._problem.parameters, self._bound.sampled)
+        _require_few_coefficients(self._problem.fine, self._bound.sampled)
         #: From `x` to the index of its linearisation point, if there are several.
         self.point = full.nearest if isinstance(full, EstimatorMap) else None
         #: Q(u₀), if it is subtracted and does not depend on the sampled parameters.

@@ -74,6 +74,7 @@ class StoredModel:
         self.pattern.sort_indices()
         entries, size, rank = self.pattern.tocoo(), len(order), np.argsort(order)
         self.rows, self.columns = entries.row.astype(np.intp), entries.col.astype(np.intp)
+        self._diagonal = np.flatnonzero(self.rows == self.columns)
         keys, parts = self.rows * size + self.columns, [matrix.tocoo() for matrix in matrices]
         places = [np.searchsorted(keys, rank[p.row] * size + rank[p.col]) for p in parts]
         starts = np.cumsum([0, *map(len, places)])
@@ -87,6 +88,9 @@ class StoredModel:
         with np.errstate(all="ignore"):
             factors = self.coefficients.values(mu)
             values = self._terms @ factors
+            diagonal = abs(values[self._diagonal])
+            if not diagonal.max() <= DirectSettings.contrast * diagonal.min():
+                return None
             try:
                 solver = self._factorise(values)
                 (e,) = solver(-(self._loads @ factors)[None], False)

@@ -34,6 +34,9 @@ class DirectSettings:
     accurate: float = 1e-10
     #: Cholesky's method is trusted up to this one, if that is the round-off of the terms.
     stable: float = 1e-7
+    #: It loses about the digits that the diagonal spans. Beyond this, the residual must be assembled
+    #: again and the solution corrected.
+    contrast: float = 1e7
     #: After pivoting, a larger residual means that the matrix is singular.
     singular: float = 1e-4
     #: It is regular all the same if refinement changes the solution by less than this share.
@@ -86,6 +89,7 @@ class Direct:
         self._probe = self._b.duplicate()
         self._probe.array_w[:] = np.random.default_rng(0).standard_normal(self._b.local_size)
         self._first: str | None = None
+        self._contrast = np.inf
         self._singular = singular
         self._options = options if options and options.factorisation() else None
         self._manager: Any = None
@@ -102,14 +106,23 @@ class Direct:
             self.matrix.getDiagonal(self._r)
             small = self.matrix.size[0] <= _SETTINGS.small
             self._first = "petsc" if small and self._r.array_r.all() else None
-            positive = (self._r.array_r > 0).all()
+            # The rows of the identity, where values are prescribed, say nothing of the others.
+            diagonal = self._r.array_r[self._r.array_r != 1]
+            positive = diagonal.size and (diagonal > 0).all() and np.isfinite(diagonal).all()
             if _HAS_CHOLESKY and positive and not self._scaled and self._is_symmetric():
-                self._first = _CHOLESKY
+                self._first, self._contrast = (
+                    _CHOLESKY,
+                    float(diagonal.max()) / float(diagonal.min()),
+                )
+
+    @property
+    def needs_no_correction(self) -> bool:
+        """Whether the latest solution is about as accurate as a correction could make it."""
+        return self._first == _CHOLESKY and self._contrast <= _SETTINGS.contrast
 
     def _is_symmetric(self) -> bool:
         self.matrix.mult(self._probe, self._r)
         self.matrix.multTranspose(self._probe, self._x)
-        # The rows of the identity, where values are prescribed, say nothing of the others' units.
         product = np.where(self._r.array_r == self._probe.array_r, 0, self._r.array_r)
         self._x.axpy(-1, self._r)
         return self._x.norm() <= _SETTINGS.symmetric * abs(product).max()

@@ -15,6 +15,7 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 
 from ..discretisation.context import Window, window
+from ..discretisation.degree import is_affine
 from ..discretisation.dofs import read, write
 from ..discretisation.essential import EssentialConditions
 from ..discretisation.operators import Memo, StepForm
@@ -42,6 +43,15 @@ class ChordNewton:
         self._steps, self._solver, self._nullspace, self._linear = steps, solver, nullspace, linear
         self._dofs = steps.context.dofs
         self._left = nullspace.right
+        context = steps.context
+        # Without essential conditions, it takes a second step to show that a matrix is singular.
+        self._one_step = (
+            linear
+            and context.levels.steady
+            and self._dofs.component_count == 1
+            and self._dofs.any(not steps.free.all())
+            and is_affine(steps.form, context.state)
+        )
         # How far round-off moves each component's update. It serves the later steps too.
         self._noise: Array | None = None
 
@@ -89,6 +99,12 @@ class ChordNewton:
             sizes, scales = norms(update), norms(u[level])
             if not np.isfinite(scales).all():
                 return False
+            if (
+                self._one_step
+                and self._solver.needs_no_correction
+                and (largest <= 2 * scales).all()
+            ):
+                return True
             # The whole vector converges first. Until then, small components follow the large.
             size, before, scale = np.hypot.reduce([sizes, previous, scales], axis=1)[:, None]
             converged, rates = judge(size, before, scale, settings)

@@ -51,6 +51,11 @@ class DirectStepSolver:
         """Solve for each row of `loads`."""
         return self._direct.solve_many(loads, transposed)
 
+    @property
+    def needs_no_correction(self) -> bool:
+        """See `Direct`."""
+        return self._direct.needs_no_correction
+
     def product(self, x: Array, transposed: bool = False) -> Array:
         """Apply the Jacobian or its transpose."""
         return self._direct.product(x, transposed)
@@ -77,6 +82,8 @@ class DirectPreconditioner:
 
 class ConfiguredStepSolver:
     """Solves through Firedrake, with the user's own options."""
+
+    needs_no_correction = False
 
     def __init__(
         self, context: AssemblyContext, jacobian: Any, bcs: list[Any], free: Array, options: Options

@@ -38,6 +38,9 @@ from test_parallel import flow_pair
 
 import firedrake_goal as fg
 from firedrake_goal.errors import SolveError
+from firedrake_goal.inference.counts import SolveCounts
+from firedrake_goal.inference.pool import EnsemblePool
+from firedrake_goal.reduction.full_order import BoundProblem, FineMap
 
 SENSORS = fg.PointValue([[0.2], [0.5], [0.9]])
 
@@ -258,12 +261,13 @@ def field_jacobian(comm, in_time):
     def darcy(u, v, m, f, u_t=0):
         return (u_t * v + exp(m) * inner(grad(u), grad(v)) - f * v) * dx(degree=4)
 
-    model = fg.Model(darcy, V, bcs=lambda m: DirichletBC(V, m, 1), initial=lambda m: m**2)
+    model = fg.Model(darcy, V, bcs=lambda m: DirichletBC(V, 2 * m, 1), initial=lambda m: m**2)
     sensors = fg.PointValue(np.random.default_rng(0).uniform(size=(12, 2)))
     forward = fg.ForwardModel(model, sensors, time=fg.TimeGrid(0.2, step=0.1) if in_time else None)
-    priors = {"f": lognorm(1), "m": fg.Matern(space, sigma=1, length=0.5)}
-    calibration = fg.Calibration(forward, priors, noise=1, data=np.zeros(12))
-    full, x = calibration._current().maps().full, np.random.default_rng(1).uniform(size=26)
+    problem, mu, _ = forward._bind({"f": 1.0, "m": Function(space)})
+    entries, counts = np.arange(26), SolveCounts(EnsemblePool(comm))
+    bound = BoundProblem(problem, problem.inputs.read(), mu, entries, entries, counts)
+    full, x = FineMap(bound, None, False), np.random.default_rng(1).uniform(size=26)
     assert_derivative(full, x)
     derivative = full.differentiate(x)
     jacobian = derivative.adjoint(np.eye(12))

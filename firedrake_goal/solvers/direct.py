@@ -34,8 +34,8 @@ class DirectSettings:
     accurate: float = 1e-10
     #: Cholesky's method is trusted up to this one, if that is the round-off of the terms.
     stable: float = 1e-7
-    #: It loses about the digits that the diagonal spans. Beyond this, the residual must be assembled
-    #: again and the solution corrected.
+    #: It loses about the digits that the diagonal spans. Beyond this, the residual must be
+    #: assembled again and the solution corrected.
     contrast: float = 1e7
     #: After pivoting, a larger residual means that the matrix is singular.
     singular: float = 1e-4

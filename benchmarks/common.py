@@ -24,9 +24,10 @@ import firedrake_goal as fg
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import cases  # noqa: E402
+import field_cases  # noqa: E402
 import paper  # noqa: E402
 
-__all__ = ["cases", "paper"]
+__all__ = ["cases", "field_cases", "paper"]
 warnings.simplefilter("ignore", fg.ReliabilityWarning)
 
 LU = cases.LU

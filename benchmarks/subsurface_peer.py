@@ -32,7 +32,8 @@ def inverse_problem(cells):
     equation = hippylib.PDEVariationalProblem([heads, fields, heads], darcy, *bcs, True)
     coefficients = hippylib.BiLaplacianComputeCoefficients(CASE["sigma"] ** 2, CASE["length"], 2)
     prior = hippylib.BiLaplacianPrior(fields, *coefficients, robin_bc=True)
-    readings = hippylib.PointwiseStateObservation(heads, np.array(CASE["points"]))
+    sensors = hippylib.assemblePointwiseObservation(heads, np.array(CASE["points"]))
+    readings = hippylib.DiscreteStateObservation(sensors)
     readings.d.set_local(np.array(CASE["data"]))
     readings.d.apply("")
     readings.noise_variance = CASE["noise"] ** 2

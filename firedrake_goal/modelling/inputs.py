@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -34,7 +35,8 @@ class Inputs:
         self._parallel = self._comm.size > 1
         self._geometry = _copies(self._coordinates)
         self._restored = False
-        self._unshared = _references(_with_vector(fd.Function(self._coordinates[0]).dat))
+        own = _with_vector(fd.Function(self._coordinates[0]).dat)
+        self._unshared = _references(_array_of(own))
         self._derive()
         self._latest = _copies(self._inputs)
         self._versions, self._was_shared = self._current_versions(), self._is_shared()
@@ -95,6 +97,7 @@ class Inputs:
         self._numbers = [c.dat for c in users if isinstance(c, fd.Constant)]
         self._numbers += [dat for dat in self._dats if isinstance(dat, fd.op2.Global)]
         self._dats = [_with_vector(dat) for dat in self._dats if not isinstance(dat, fd.op2.Global)]
+        self._arrays = list(map(_array_of, self._dats))
 
     def _write(self, input_values: InputValues) -> None:
         for coefficient, parts in zip(self._inputs, input_values, strict=True):
@@ -112,7 +115,7 @@ class Inputs:
 
     def _is_shared(self) -> bool:
         """Tell whether someone may hold a view of an input's array."""
-        return any(_references(dat) > self._unshared for dat in self._dats)
+        return max(map(_references, self._arrays), default=0) > self._unshared
 
     def _any(self, flag: bool) -> bool:
         return bool(self._comm.allreduce(flag)) if self._parallel else flag
@@ -130,9 +133,13 @@ def _with_vector(dat: Any) -> Any:
     return dat
 
 
-def _references(dat: Any) -> float:
+def _array_of(dat: Any) -> weakref.ref[Array] | None:
+    return weakref.ref(dat.data_ro.base) if _is_plain(dat) else None
+
+
+def _references(array: weakref.ref[Array] | None) -> float:
     """Count the references to the array behind a dat. Each NumPy view of it adds one."""
-    return sys.getrefcount(dat.data_ro.base) if _is_plain(dat) else np.inf
+    return np.inf if array is None else sys.getrefcount(array())
 
 
 def _copies(inputs: Sequence[Any]) -> InputValues:

@@ -28,8 +28,7 @@ class ReliabilityWarning(UserWarning):
 
 def warn(message: str, rank: int = 0) -> None:
     """Issue a `ReliabilityWarning`, which filters see on all ranks and rank 0 prints."""
-    for record in _RECORDS.get():
-        record.append(message)
+    record(message)
     silence = contextlib.redirect_stderr(io.StringIO()) if rank else contextlib.nullcontext()
     with silence:
         warnings.warn(message, ReliabilityWarning, skip_file_prefixes=_OWN_FRAMES)
@@ -37,6 +36,12 @@ def warn(message: str, rank: int = 0) -> None:
 
 _OWN_FRAMES = (os.path.dirname(__file__) + os.sep, contextlib.__file__.removesuffix(".py"))
 _RECORDS = contextvars.ContextVar[tuple[list[str], ...]]("records", default=())
+
+
+def record(message: str) -> None:
+    """Hand a warning to each `recording`. One of the set-up is issued when `sample` ends."""
+    for messages in _RECORDS.get():
+        messages.append(message)
 
 
 @contextlib.contextmanager

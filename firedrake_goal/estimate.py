@@ -9,18 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .errors import ModelError, warn
+from .errors import ModelError, SolveError, warn
 from .estimation.estimator import Estimator
 from .estimation.estimators import ESTIMATORS, qoi_error
 from .estimation.estimators.standard import next_term
 from .estimation.expansion import Expansion
 from .estimation.indicators import Indicators
+from .estimation.roundoff import resolution
 from .modelling.inputs import InputValues
 from .structure import Array
 
 # The series is suspect when its next term exceeds this share of the first.
 _LARGE = 0.1
 _SHOWN_ENTRIES = 6
+_TINY = float(np.finfo(float).tiny)
 
 
 class Estimate:
@@ -141,21 +143,34 @@ class Estimate:
             warn(message, self._problem.dofs.rank)
 
     def _distrust(self) -> str | None:
-        """Say so if the next term of the series is large."""
+        """Say so if the terms that the series leaves out are large."""
+        x, what = self._x, "the next term of the series is large"
         with self._working():
-            term = abs(next_term(self._x))
-            first = abs(self._x.Q(self._x.e1) + self._x.offset) + 1e-8 * abs(self._value("coarse"))
-        share, key = max(
-            (term[part].max() / max(first[part].max(), np.finfo(float).tiny), key)
-            for key, part in self._structure.slices.items()
-        )
+            first = abs(x.Q(x.e1) + x.offset) + 1e-8 * abs(self._value("coarse"))
+            first = np.maximum(first, resolution(self._problem, x.mu, x.u0 + x.e1))
+            share, key = self._largest_share(next_term(x), first)
+            if share <= _LARGE:
+                # The next term vanishes for a cubic about u₀ = 0, and cannot see a threshold.
+                what = "the terms of the series beyond the next are large"
+                try:
+                    with np.errstate(all="ignore"):
+                        share, key = self._largest_share(x.defect(), first)
+                except SolveError:
+                    share, key = np.inf, None
         if share <= _LARGE:
             return None
-        where = "" if self._structure.bare else f" for {key!r}"
+        where = "" if self._structure.bare or key is None else f" for {key!r}"
+        size = f"{share:.0%} of the first" if share < 100 else "far larger than the first"
         return (
-            f"Warning: the next term of the series is large{where} ({share:.0%} of the first), so "
-            "estimates from this expansion are unreliable. Expand about a nearby fine solution "
-            "with `about=`, or compare with `true_error`."
+            f"Warning: {what}{where} ({size}), so estimates from this expansion are unreliable. "
+            "Expand about a nearby fine solution with `about=`, or compare with `true_error`."
+        )
+
+    def _largest_share(self, term: Array, first: Array) -> tuple[float, str | None]:
+        """Return the size of a term beside the `first`, for the key where that is largest."""
+        return max(
+            (float(abs(term[part]).max()) / max(float(first[part].max()), _TINY), key)
+            for key, part in self._structure.slices.items()
         )
 
     def _table(self) -> tuple[str, list[list[str]], list[str]]:

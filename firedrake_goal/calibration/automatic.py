@@ -5,16 +5,20 @@ Several experiments share the points, and each is solved at every one.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ..errors import ModelError
+from ..errors import ModelError, SolveError
 from ..estimation.problem import LinearisationPoint
+from ..estimation.roundoff import resolution
 from ..inference.forward_map import ForwardMap
 from ..inference.mixture import Mixture
 from ..inference.pilot import covering_points
+from ..inference.spread import yardsticks
 from ..inference.stack import parts_of
 from ..reduction.full_order import EstimatorMap
 from ..reduction.linearisation_points import (
@@ -30,7 +34,7 @@ from ..structure import Array
 
 @dataclass(frozen=True)
 class PlacementSettings:
-    """Errors are the RMS over the readings, in units of the noise."""
+    """Errors are the RMS over the readings in units of the noise, or a prediction's in spreads."""
 
     #: The budget of fine solves for each experiment, and the first point's share of it.
     fine_solves: int = 20
@@ -43,6 +47,8 @@ class PlacementSettings:
     covered_error: float = 0.2
     #: The step of the differences behind the metric, in posterior standard deviations.
     metric_step: float = 0.1
+    #: The points at which the spread of the predictions is measured, to about a fifth.
+    spread_points: int = 12
 
 
 PLACEMENT = PlacementSettings()
@@ -82,7 +88,8 @@ def place(full: ForwardMap, trainer: Trainer) -> Placed:
         tried = np.vstack([tried, candidates[picks]])
         found = zip(covering[picks], _solve(full, covering[picks], trainer), strict=True)
         new = [(x, solutions) for x, solutions in found if solutions]
-        worst = max((_error(full, trainer, *pair) for pair in new), default=np.inf)
+        values = _predictions(full, trainer, covering)
+        worst = max((_error(full, trainer, *pair, values) for pair in new), default=np.inf)
         placement = Placement(np.vstack([placement.points, *(x for x, _ in new)]), metric)
         solved += [solutions for _, solutions in new]
         full = _about(full, placement, solved, trainer)
@@ -147,11 +154,45 @@ def _about(
     return trainer.stacked([moved.get(part, part) for part in parts_of(full)])
 
 
-def _error(full: ForwardMap, trainer: Trainer, x: Array, solutions: Solutions) -> float:
-    """Return the largest of the experiments' errors at a solved point."""
-    likelihoods = dict(zip(parts_of(full), trainer.likelihoods, strict=True))
-    errors = [
-        likelihoods[part].scaled(x, estimator_error(part, x, solution))
-        for part, solution in zip(_estimators(full), solutions, strict=True)
-    ]
-    return max(float(np.sqrt(np.mean(own**2))) for own in errors)
+def _predictions(full: ForwardMap, trainer: Trainer, covering: Array) -> dict[ForwardMap, Array]:
+    """Return the QoI at some points, for each estimator that has entries without data."""
+    inner = covering[: len(covering) // 2 + 1]
+    points = inner[np.linspace(0, len(inner) - 1, PLACEMENT.spread_points).astype(int)]
+
+    def values(part: ForwardMap, x: Array) -> Array | None:
+        with contextlib.suppress(SolveError):
+            return part(x)
+        return None
+
+    found = {}
+    for part, likelihood in zip(parts_of(full), trainer.likelihoods, strict=True):
+        if isinstance(part, EstimatorMap) and len(likelihood.observations.unobserved):
+            rows = trainer.pool.map(partial(values, part), list(points))
+            if rows := [row for row in rows if row is not None]:
+                found[part] = np.array(rows)
+    return found
+
+
+def _error(
+    full: ForwardMap,
+    trainer: Trainer,
+    x: Array,
+    solutions: Solutions,
+    values: Mapping[ForwardMap, Array] | None = None,
+) -> float:
+    """Return the largest of the experiments' errors at a solved point.
+
+    Predictions count too if their `values` in the posterior are given.
+    """
+    likelihoods, errors = dict(zip(parts_of(full), trainer.likelihoods, strict=True)), []
+    for part, solution in zip(_estimators(full), solutions, strict=True):
+        exact, error = estimator_error(part, x, solution)
+        errors.append(np.sqrt(np.mean(likelihoods[part].scaled(x, error) ** 2)))
+        if values and part in values:
+            observations = likelihoods[part].observations
+            with part.bound.working():
+                floor = resolution(part.bound.problem, solution.mu, solution.u)
+            sizes = np.maximum(yardsticks(observations.structure, values[part], exact), floor)
+            with np.errstate(over="ignore"):
+                errors.append((abs(error) / sizes)[observations.unobserved].max())
+    return float(max(errors))

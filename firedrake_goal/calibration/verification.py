@@ -6,19 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from ..structure import Array
 
-#: The largest root mean square error, in units of the noise, that leaves a posterior sound.
+#: The largest root mean square error, in units of the noise, that leaves a posterior sound. It
+#: holds for each prediction too, in units of its spread.
 RELIABLE_RMS = 0.3
 #: The largest `posterior_shift` that passes without a warning.
 LARGEST_SHIFT = 0.5
-# The chance below which the noise is not taken to explain the misfit.
-_UNLIKELY = 1e-6
 
 
-def posterior_shift(errors: Array, residuals: Array | None) -> float:
+def posterior_shift(errors: Array, residuals: Array) -> float:
     """Return by how many standard deviations some errors of the model move the posterior.
 
     Both arguments are in units of the noise, with a column for each reading. To first order, the
@@ -26,15 +24,7 @@ def posterior_shift(errors: Array, residuals: Array | None) -> float:
     tilt over the draws is the largest shift of any function of the parameters. It grows with the
     root of the number of readings, which the RMS does not.
     """
-    return 0.0 if residuals is None else float(np.std(residuals @ errors.mean(axis=0)))
-
-
-def unexplained_misfit(residuals: Array | None) -> float | None:
-    """Return the RMS residual of the best draw, if it is too large to be noise."""
-    if residuals is None:
-        return None
-    least, count = np.sum(residuals**2, axis=1).min(), residuals.shape[1]
-    return float(np.sqrt(least / count)) if least > stats.chi2.isf(_UNLIKELY, count) else None
+    return float(np.std(residuals @ errors.mean(axis=0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +43,20 @@ class Verification:
     shift : float
         By about how many standard deviations the mean of `errors` moves the posterior. With many
         readings it can be large although `rms` is small, and above 0.5 ``verify`` then warns.
+    prediction_errors : ndarray
+        Like `errors`, for the entries of the QoI that have no data. Each is in units of its own
+        spread in the posterior.
+    prediction_labels : list of str
+        The name of each of those entries.
     """
 
     errors: Array
     labels: list[str]
     failed: int
     shift: float
-    _misfit: float | None
+    prediction_errors: Array
+    prediction_labels: list[str]
+    _misfit: str | None
     _remedy: str
 
     @property
@@ -73,9 +70,32 @@ class Verification:
         return float(np.sqrt(np.mean(self.errors**2)))
 
     @property
+    def prediction_rms(self) -> float:
+        """The largest root mean square of a column of `prediction_errors`, or 0 without any."""
+        return float(self._each_prediction.max(initial=0))
+
+    @property
+    def _each_prediction(self) -> Array:
+        return np.sqrt(np.mean(self.prediction_errors**2, axis=0))
+
+    @property
     def reliable(self) -> bool:
-        """Whether `rms` is at most 0.3, and the fine model could be solved at every draw."""
-        return self.rms <= RELIABLE_RMS and not self.failed
+        """Whether `rms` and `prediction_rms` are at most 0.3, and no fine solve failed."""
+        return max(self.rms, self.prediction_rms) <= RELIABLE_RMS and not self.failed
+
+    def _worst_prediction(self) -> str:
+        label, rms = self.prediction_labels[self._each_prediction.argmax()], self.prediction_rms
+        size = f"{rms:.2g}" if rms < 100 else "over 100"
+        return f"The worst prediction is {label}, off by {size} times its spread (RMS)."
+
+    def _objection(self) -> str | None:
+        """Return the warning that the draws keep, if the estimator is not reliable."""
+        if self.reliable:
+            return None
+        found = f"the readings are off by {self.rms:.2g} noise standard deviations (RMS)"
+        found += f", and {self.failed} fine solves failed" * bool(self.failed)
+        worst = f" {self._worst_prediction()}" if self.prediction_rms > RELIABLE_RMS else ""
+        return f"`verify` found the estimator not reliable.{worst} At its draws, {found}."
 
     def _warning(self) -> str | None:
         """Say so if the posterior is biased although the errors count as reliable."""
@@ -95,6 +115,8 @@ class Verification:
         if len(self.labels) > 1:
             each = np.sqrt(np.mean(self.errors**2, axis=0))
             lines.append(f"The worst reading is {self.labels[each.argmax()]}, at {each.max():.2g}.")
+        if self.prediction_labels:
+            lines.append(self._worst_prediction())
         if self.failed:
             lines.append(f"At {self.failed} more draws the fine model could not be solved.")
         if self.reliable:
@@ -103,11 +125,7 @@ class Verification:
         else:
             lines.append(f"The estimator is NOT reliable here. {self._remedy}")
         if self._misfit:
-            lines.append(
-                f"Even the best draw misses the readings by {self._misfit:.2g} noise standard "
-                "deviations (RMS), which noise does not explain. "
-                "Check the model, the priors and `noise`."
-            )
+            lines.append(self._misfit)
         return "\n".join(lines)
 
     def plot(self, ax: Any = None) -> Any:
@@ -127,6 +145,10 @@ class Verification:
         ax = ax or pyplot.subplots(figsize=(6, 3.2), layout="constrained")[1]
         ax.axhspan(-RELIABLE_RMS, RELIABLE_RMS, color="C2", alpha=0.2, label="reliable RMS")
         ax.plot(self.errors, "o", color="C0", markersize=4)
+        if self.prediction_labels:
+            worst = self._each_prediction.argmax()
+            label = f"{self.prediction_labels[worst]}, over its spread".replace("$", r"\$")
+            ax.plot(self.prediction_errors[:, worst], "x", color="C1", label=label)
         ax.axhline(self.bias, color="C3", label=f"bias {self.bias:.2g}")
         ax.set(xlabel="posterior draw", ylabel="(fine − estimate) / noise")
         verdict = "reliable" if self.reliable else "not reliable"

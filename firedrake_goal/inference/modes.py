@@ -10,6 +10,8 @@ of Statistical Software 29(3) (2009).
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -30,6 +32,8 @@ class SearchSettings:
     smooth_step: float = 1e-3
     #: The least curvature that a prior is credited with, so that heavy tails still give a step.
     least_curvature: float = 0.1
+    #: Only a heavy tail has mass beyond this, and there all lengths grow with the distance.
+    tail: float = 10.0
     #: The most steps from one start, and the most rises of the damping in one step.
     iterations: int = 40
     dampings: int = 25
@@ -40,7 +44,9 @@ class SearchSettings:
     #: Modes with this much less log mass than the best are dropped: no run would visit them.
     negligible: float = 12.0
     #: Each mode costs time in every step of a chain, and each polished one a whole optimisation.
-    most_modes: int = 16
+    #: Beyond `most_points` components, only true peaks are added.
+    most_points: int = 16
+    most_modes: int = 128
     most_polished: int = 4
     #: The further starts that are tried if none of the first can be solved.
     more_starts: int = 24
@@ -50,24 +56,38 @@ SEARCH = SearchSettings()
 
 
 @dataclass(frozen=True)
-class _Mode:
+class Mode:
+    """A point, and the Gaussian that matches the posterior's curvature there."""
+
     z: Array
     log_density: float
     precision: Array
 
-    @property
+    @cached_property
     def log_mass(self) -> float:
+        """The log of the Gaussian's integral, but for a constant."""
         return self.log_density - 0.5 * np.linalg.slogdet(self.precision)[1]
 
-    def distance(self, other: _Mode) -> float:
-        return float((other.z - self.z) @ self.precision @ (other.z - self.z))
+    def distances(self, z: Array) -> Any:
+        """Return the squared Mahalanobis distance of a point, or of each row."""
+        return ((z - self.z) @ self.precision * (z - self.z)).sum(axis=-1)
 
-    def explains(self, other: _Mode) -> bool:
+    def explains(self, other: Mode) -> bool:
         """Tell whether this Gaussian is anywhere near as high at `other` as the posterior is."""
         return (
-            self.distance(other) / 2
+            self.distances(other.z) / 2
             < 3 * max(0, self.log_density - other.log_density) + SEARCH.bulk_depth
         )
+
+
+@dataclass(frozen=True)
+class Path:
+    """One ascent: where it ended, and where it reached the bulk about that end."""
+
+    end: Mode
+    arrival: Mode
+    #: False if it stalled, at a kink or for want of iterations.
+    converged: bool
 
 
 def find_modes(posterior: Posterior, pool: EnsemblePool, starts: int | Array) -> Mixture:
@@ -76,28 +96,46 @@ def find_modes(posterior: Posterior, pool: EnsemblePool, starts: int | Array) ->
     `starts` is points in z, or how many to spread over the prior.
     """
     candidates = posterior.priors.spread_out(starts) if isinstance(starts, int) else starts
-    found = pool.map(lambda z: _ascend(posterior, z), list(candidates))
-    if not any(isinstance(result, tuple) for result in found):
+    return laplace_mixture(ascend_from(posterior, pool, list(candidates), insist=True))
+
+
+def ascend_from(
+    posterior: Posterior, pool: EnsemblePool, starts: list[Array], insist: bool = False
+) -> list[Path]:
+    """Return the paths from the starts that can be solved. With `insist`, there is at least one."""
+    found = pool.map(lambda z: _ascend(posterior, z), starts)
+    if insist and not any(isinstance(result, Path) for result in found):
         more = posterior.priors.spread_out(SEARCH.more_starts + 1)
         found += pool.map(lambda z: _ascend(posterior, z), list(more[1:]))
-    paths = [result for result in found if isinstance(result, tuple)]
-    if not paths:
+    paths = [result for result in found if isinstance(result, Path)]
+    if insist and not paths:
         raise no_start(len(found), next((failure for failure in found if failure), None))
-    peaks, arrivals = (
-        sorted(part, key=lambda m: -m.log_density) for part in zip(*paths, strict=True)
-    )
-    kept: list[_Mode] = []
-    for peak in peaks:
-        if all(other.distance(peak) > 1 for other in kept):
-            kept.append(peak)
-    kept.sort(key=lambda mode: -mode.log_mass)
+    return paths
+
+
+def distinct(ends: list[Mode]) -> list[Mode]:
+    """Return the highest of each group of ends that lie together, the heaviest first."""
+    kept: list[Mode] = []
+    remaining = sorted(ends, key=lambda mode: -mode.log_density)
+    while remaining:
+        kept.append(remaining.pop(0))
+        apart = kept[-1].distances(np.array([mode.z for mode in remaining])) if remaining else ()
+        remaining = [mode for mode, far in zip(remaining, apart, strict=True) if far > 1]
+    return sorted(kept, key=lambda mode: -mode.log_mass)
+
+
+def laplace_mixture(paths: list[Path]) -> Mixture:
+    """Return a component for each end of some paths, the heaviest first."""
+    kept = distinct([path.end for path in paths])
+    best, peaks = kept[0].log_mass, {id(path.end) for path in paths if path.converged}
     # Keep the points where optimiser paths reached a curved ridge, so that the proposal covers its
     # far ends.
-    for arrival in arrivals:
+    for arrival in sorted((path.arrival for path in paths), key=lambda mode: -mode.log_density):
         if not any(other.explains(arrival) for other in kept):
             kept.append(arrival)
-    best = kept[0].log_mass
-    kept = [mode for mode in kept if mode.log_mass > best - SEARCH.negligible][: SEARCH.most_modes]
+    kept = [mode for mode in kept if mode.log_mass > best - SEARCH.negligible]
+    further = [mode for mode in kept[SEARCH.most_points :] if id(mode) in peaks]
+    kept = (kept[: SEARCH.most_points] + further)[: SEARCH.most_modes]
     return Mixture(
         np.exp([min(0, mode.log_mass - best) for mode in kept]),
         np.array([mode.z for mode in kept]),
@@ -111,16 +149,16 @@ def no_start(tries: int, failure: str | None) -> ModelError:
     return ModelError(f"No starting point could be solved, out of {tries} tried. {cause}")
 
 
-def _ascend(posterior: Posterior, z: Array) -> tuple[_Mode, _Mode] | str | None:
-    """Return the peak uphill of z and where the path reached its bulk, or why z fails."""
+def _ascend(posterior: Posterior, z: Array) -> Path | str | None:
+    """Return the path uphill from z, or why z fails."""
     point, damping = posterior(z), 1.0
     if not point.possible:
         return point.failure
     path = []
     for _ in range(SEARCH.iterations):
         gradient, precision = _quadratic_model(posterior, point)
-        path.append(_Mode(point.z, point.log_density, precision))
-        if gradient @ np.linalg.solve(precision, gradient) < SEARCH.decrement:
+        path.append(Mode(point.z, point.log_density, precision))
+        if converged := bool(gradient @ np.linalg.solve(precision, gradient) < SEARCH.decrement):
             break
         for _ in range(SEARCH.dampings):
             step = np.linalg.solve(precision + damping * np.eye(len(z)), gradient)
@@ -134,7 +172,7 @@ def _ascend(posterior: Posterior, z: Array) -> tuple[_Mode, _Mode] | str | None:
             break
         point, damping = trial, damping / 10
     level = path[-1].log_density - SEARCH.bulk_depth
-    return path[-1], next(mode for mode in path if mode.log_density >= level)
+    return Path(path[-1], next(mode for mode in path if mode.log_density >= level), converged)
 
 
 def _quadratic_model(posterior: Posterior, point: Point) -> tuple[Array, Array]:
@@ -157,8 +195,8 @@ def linearise(posterior: Posterior, point: Point) -> tuple[Array, Array, Array, 
 
     jacobian = np.zeros((size, len(likelihood.readings)))
     gradient, curvature = _without_misfit(posterior, point.z)
-    for entry, direction in enumerate(np.eye(size)):
-        for step in (SEARCH.step, -SEARCH.step):
+    for entry, (direction, length) in enumerate(zip(np.eye(size), _lengths(point.z), strict=True)):
+        for step in (SEARCH.step * length, -SEARCH.step * length):
             if (beside := near(point.z + step * direction)).possible:
                 jacobian[entry] = (residual(beside) - residual(point)) / step
                 gradient[entry] += (remainder(beside) - remainder(point)) / step
@@ -166,10 +204,15 @@ def linearise(posterior: Posterior, point: Point) -> tuple[Array, Array, Array, 
     return residual(point), jacobian, gradient, curvature
 
 
+def _lengths(z: Array) -> Array:
+    """Return the distance along each entry over which the prior changes little."""
+    return np.maximum(1, abs(z) / SEARCH.tail)
+
+
 def _without_misfit(posterior: Posterior, z: Array) -> tuple[Array, Array]:
     """Return the gradient and curvature of the terms that need no solve."""
-    priors, h = posterior.priors, SEARCH.smooth_step
-    steps = h * np.eye(len(z))
+    priors, h, lengths = posterior.priors, SEARCH.smooth_step, _lengths(z)
+    steps = h * np.diag(lengths)
 
     def terms(z: Array) -> Array:
         x = priors.constrain(z)
@@ -183,7 +226,8 @@ def _without_misfit(posterior: Posterior, z: Array) -> tuple[Array, Array]:
         curvature = np.array([slopes(z - step) - slopes(z + step) for step in steps]) / (2 * h)
     gradient, curvature = (np.nan_to_num(a, posinf=0, neginf=0) for a in (gradient, curvature))
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-    return gradient, vectors * np.maximum(values, SEARCH.least_curvature) @ vectors.T
+    curvature = vectors * np.maximum(values, SEARCH.least_curvature) @ vectors.T
+    return gradient / lengths, curvature / np.outer(lengths, lengths)
 
 
 def maximise(posterior: Posterior, modes: Mixture, pool: EnsemblePool) -> Array:
@@ -210,8 +254,10 @@ def maximise(posterior: Posterior, modes: Mixture, pool: EnsemblePool) -> Array:
             )
         return result.fun, z_of(result.x)
 
-    _, z = min(
-        pool.map(polish, range(min(len(modes.weights), SEARCH.most_polished))),
-        key=lambda result: result[0],
-    )
+    components = np.arange(len(modes.weights))
+    if len(components) > SEARCH.most_polished:
+        heights = posterior.log_densities(modes.means, pool)
+        heights -= posterior.priors.log_jacobian(modes.means)
+        components = np.argsort(-heights, kind="stable")[: SEARCH.most_polished]
+    _, z = min(pool.map(polish, list(components)), key=lambda result: result[0])
     return posterior.priors.constrain(z)

@@ -51,14 +51,17 @@ def solve_points(
     return [None if u is None else LinearisationPoint(bound.mu(x), u) for x, u in solutions]
 
 
-def estimator_error(full: EstimatorMap, x: Array, solution: LinearisationPoint) -> Array:
-    """Return the fine QoI at `x`, where the fine `solution` is known, minus its estimate."""
+def estimator_error(
+    full: EstimatorMap, x: Array, solution: LinearisationPoint
+) -> tuple[Array, Array]:
+    """Return the fine predictions at `x`, given the fine `solution`, and the estimate's error."""
     problem = full.bound.problem
     try:
         with full.bound.working():
-            return problem.qoi.apply(solution.mu, solution.u) - full.baseline(x) - full(x)
+            exact = problem.qoi.apply(solution.mu, solution.u) - full.baseline(x)
+            return exact, exact - full(x)
     except SolveError:
-        return np.full(problem.structure.size, np.inf)
+        return np.zeros(problem.structure.size), np.full(problem.structure.size, np.inf)
 
 
 def solution_metric(full: EstimatorMap, priors: Priors, z: Array, steps: Array) -> Array:

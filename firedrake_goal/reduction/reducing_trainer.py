@@ -5,14 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError, SolveError
 from ..inference.forward_map import ConstantMap, ForwardMap
-from ..inference.likelihoods import Likelihood
 from ..inference.mixture import Mixture
 from ..inference.modes import find_modes
 from ..inference.stack import parts_of
@@ -20,66 +17,16 @@ from ..progress import LOGGER
 from ..structure import Array
 from . import records
 from .dependencies import NotReducible, SampledField
+from .experiment import Experiment
 from .full_order import CoarseMap, FullOrderMap
-from .greedy import Greedy, errors_of
+from .greedy import Greedy
 from .learner import Learner
 from .reduced_map import ReducedMap, UncheckedMap
+from .rough_search import RoughSearch
 from .settings import SEARCH
-from .stage_solves import Solution, StageSolver
+from .stage_solves import StageSolver
 from .trainer import Trainer
 from .training_set import boxes_about, training_set
-
-_INACCURATE = "the rough reduced model was not accurate at its modes"
-
-
-class _Experiment:
-    """What the training knows of one experiment's full-order map."""
-
-    def __init__(self, full: Any, likelihood: Likelihood, readings: int) -> None:
-        self.full, self.likelihood, self._readings = full, likelihood, readings
-        #: The solutions at the latest modes.
-        self.near: list[Solution] = []
-        self._sample: list[Solution] = []
-
-    @cached_property
-    def solver(self) -> StageSolver:
-        """Raises `NotReducible` for a form that has no reduced version."""
-        return StageSolver(self.full)
-
-    def constant(self, x: Array) -> ForwardMap | None:
-        """Return the map, if it depends on no sampled parameter."""
-        if self.full.bound.sampled:
-            return None
-        self._sample = self._sample or [Solution(x, self.full(x), {}, {})]
-        return ConstantMap(self._sample[0].predictions)
-
-    def remember(self, solutions: list[Solution]) -> None:
-        """Keep the solutions at the modes, for the training that follows."""
-        self.near = self._sample = solutions
-
-    def tolerance(self, points: Array) -> Array:
-        """Return the accuracy wanted of each QoI entry, for some typical parameters."""
-        observations = self.likelihood.observations
-        structure, observed = observations.structure, observations.observed
-        tolerance = np.full(structure.size, np.nan)
-        noise = np.broadcast_to(self.likelihood.scale(points), (len(points), len(observed)))
-        share = SEARCH.noise_share * min(1, np.sqrt(SEARCH.many_readings / self._readings))
-        tolerance[observed] = share * noise.min(axis=0)
-        for key, entries in structure.slices.items():
-            part = tolerance[entries]
-            if key in observations.predicted:
-                part[:] = SEARCH.prediction_share * (self._size(points[0])[entries].max() or np.inf)
-            part[np.isnan(part)] = np.nanmin(part)
-        return np.minimum(tolerance, 1e100)
-
-    def _size(self, x: Array) -> Array:
-        """Return the size of the QoI, from a solution that is at hand if there is one."""
-        if not self._sample:
-            try:
-                self._sample = [Solution(x, self.full(x), {}, {})]
-            except SolveError:
-                return np.zeros(self.likelihood.observations.structure.size)
-        return abs(self._sample[0].predictions)
 
 
 @dataclass
@@ -89,27 +36,28 @@ class ReducingTrainer(Trainer):
     Each experiment has its own snapshots and basis. All are trained on the joint posterior.
     """
 
-    _experiments: dict[int, _Experiment] = field(default_factory=dict)
+    _experiments: dict[int, Experiment] = field(default_factory=dict)
     #: The result of the latest search, and the latest training set.
+    _explorer: ForwardMap | None = None
     _modes: Mixture | None = None
     _points: Array | None = None
 
-    def _parts(self, full: ForwardMap) -> list[_Experiment]:
+    def _parts(self, full: ForwardMap) -> list[Experiment]:
         readings = len(self.likelihood.readings)
         for index, part in enumerate(parts_of(full)):
             if index not in self._experiments or self._experiments[index].full is not part:
-                self._experiments[index] = _Experiment(part, self.likelihoods[index], readings)
+                self._experiments[index] = Experiment(part, self.likelihoods[index], readings)
         return list(self._experiments.values())
 
     def _greedy(self, solver: StageSolver, points: Array) -> Greedy:
         return Greedy(Learner(solver, points), self.pool, self.progress)
 
-    def _unreduced(self, parts: list[_Experiment]) -> dict[_Experiment, ForwardMap]:
+    def _unreduced(self, parts: list[Experiment]) -> dict[Experiment, ForwardMap]:
         """Return the map that each experiment has if it gets no reduced one."""
         centre = self.priors.constrain(np.zeros(self.priors.size))
         return {part: part.constant(centre) or part.full for part in parts}
 
-    def _joined(self, maps: Mapping[_Experiment, ForwardMap]) -> ForwardMap:
+    def _joined(self, maps: Mapping[Experiment, ForwardMap]) -> ForwardMap:
         return self.stacked(list(maps.values()))
 
     def search(self, full: ForwardMap, starts: Array | None = None) -> tuple[ForwardMap, Mixture]:
@@ -118,72 +66,24 @@ class ReducingTrainer(Trainer):
         if parts := [part for part in maps if part.full.bound.sampled]:
             try:
                 with self.progress.stage("Finding the modes on a rough reduced model"):
-                    found = self._search_reduced(parts, maps, starts)
+                    explorer, search = RoughSearch(self, parts, maps, self._region(starts))(starts)
+                found = explorer, self.modes_of(search)
             except NotReducible as cause:
                 self.progress.note(f"The search takes full solves, because {cause}.")
-        found = found or super().search(self._joined(maps), starts)
-        self._modes = found[1]
-        return found
+        self._explorer, self._modes = found or super().search(self._joined(maps), starts)
+        return self._explorer, self._modes
 
-    def _rough(self, part: _Experiment, points: Array) -> tuple[Greedy, Array]:
-        """Take the first snapshots, and return the accuracy that the search starts with."""
-        greedy, tolerance = self._greedy(part.solver, points), part.tolerance(points)
-        count = SEARCH.snapshots_in_time
-        if _is_steady(part):
-            count = min(self.priors.size, 24) + SEARCH.snapshots_steady
-        greedy.enrich(
-            [points[0], *greedy.learner.farthest(points, count - 1, points[:1])], tolerance
-        )
-        # Over the whole prior, the model need only tell good fits from bad ones.
-        variation = np.std(greedy.learner.predictions or [0 * tolerance], axis=0)
-        return greedy, np.maximum(SEARCH.slack * tolerance, SEARCH.prior_error * variation)
-
-    def _search_reduced(
-        self, parts: list[_Experiment], maps: dict[_Experiment, ForwardMap], starts: Array | None
-    ) -> tuple[ForwardMap, Mixture]:
-        """Optimise on the reduced models, solve in full at their optimum, and add that solution."""
-        priors, steady = self.priors, all(map(_is_steady, parts))
-        spread = priors.spread_out(SEARCH.starts)
+    def _region(self, starts: Array | None) -> Array:
+        """Return parameters that cover the prior, or the latest modes if the search stays there."""
+        spread = self.priors.spread_out(SEARCH.starts)
         if starts is not None and self._modes:
             rng, wide = np.random.default_rng(0), self._modes.widened(2)
             spread = np.vstack([starts, [wide.draw(rng) for _ in range(SEARCH.starts)]])
-        points = priors.constrain(spread)
-        points = points[priors.contains(points)]
-        for part in parts:
-            part.solver  # noqa: B018 (one that cannot reduce should say so before any solve)
-        greedy, tolerance, latest = {}, {}, dict.fromkeys(parts, 0)
-        for part in parts:
-            greedy[part], tolerance[part] = self._rough(part, points)
-        origin = (SEARCH.starts if steady else SEARCH.starts_in_time) if starts is None else starts
-        for attempt in range(SEARCH.rounds):
-            reduced = {p: greedy[p].fit(tolerance[p], latest=latest[p]) for p in parts}
-            explorer = self._joined(maps | {p: UncheckedMap(reduced[p]) for p in parts})
-            try:
-                modes = find_modes(self.posterior(explorer), self.pool, origin)
-            except (ModelError, np.linalg.LinAlgError):
-                break
-            peaks, accurate = priors.constrain(modes.means[: SEARCH.checked_modes]), True
-            for part in parts:
-                tolerance[part] = SEARCH.slack * part.tolerance(peaks)
-                if not (solutions := greedy[part].solve(peaks, tolerance[part])):
-                    raise NotReducible(_INACCURATE)
-                checked = reduced[part].changed(tolerance=tolerance[part])
-                xs, exact = [s.x for s in solutions], [s.predictions for s in solutions]
-                accurate &= errors_of(checked, xs, exact).max() <= 1 and len(xs) == len(peaks)
-                part.remember(solutions)
-            if accurate:
-                return explorer, modes
-            for part in parts:
-                latest[part] = len(part.near)
-                for solution in part.near:
-                    greedy[part].learner.add(solution)
-            # A rough model may have led all starts astray, so the first better one starts anew.
-            anew = starts is None and steady and not attempt
-            origin = np.vstack([modes.means, spread]) if anew else modes.means
-        raise NotReducible(_INACCURATE)
+        points = self.priors.constrain(spread)
+        return points[self.priors.contains(points)]
 
     @contextmanager
-    def _trying(self, part: _Experiment) -> Iterator[None]:
+    def _trying(self, part: Experiment) -> Iterator[None]:
         """Go on with full solves of an experiment that turns out not to reduce."""
         try:
             yield
@@ -218,26 +118,34 @@ class ReducingTrainer(Trainer):
 
     def _train(
         self,
-        greedy: dict[_Experiment, Greedy],
-        maps: dict[_Experiment, ForwardMap],
+        greedy: dict[Experiment, Greedy],
+        maps: dict[Experiment, ForwardMap],
         modes: Mixture,
         points: Array,
-    ) -> tuple[dict[_Experiment, ReducedMap], Mixture]:
-        reduced: dict[_Experiment, ReducedMap] = {}
+    ) -> tuple[dict[Experiment, ReducedMap], Mixture]:
+        reduced: dict[Experiment, ReducedMap] = {}
         pending = list(greedy)
+        rough = dict(zip(maps, parts_of(self._explorer), strict=True)) if self._explorer else {}
+        values = {part: _values(part, rough.get(part), points) for part in pending}
         for _ in range(SEARCH.passes):
             for part in pending:
                 reduced.pop(part, None)
                 with self._trying(part):
                     boxes = boxes_about(points, modes, self.priors, part.full.bound.sources)
-                    reduced[part] = greedy[part].train(points, part.tolerance(points), boxes)
+                    tolerance = part.tolerance(points, values[part])
+                    reduced[part] = greedy[part].train(points, tolerance, boxes)
             if not reduced:
                 break
             unchecked = {part: UncheckedMap(trained) for part, trained in reduced.items()}
             self._points, posterior = points, self.posterior(self._joined(maps | unchecked))
             modes = find_modes(posterior, self.pool, modes.means)
             points = training_set(posterior, modes, self.pool)
-            if not (pending := [p for p in reduced if not _covers(reduced[p], p, points)]):
+            values = {
+                p: _values(p, unchecked[p], points, greedy[p].learner.predictions) for p in reduced
+            }
+            if not (
+                pending := [p for p in reduced if not _covers(reduced[p], p, points, values[p])]
+            ):
                 break
         return reduced, modes
 
@@ -301,12 +209,20 @@ class ReducingTrainer(Trainer):
         }
 
 
-def _is_steady(part: _Experiment) -> bool:
-    return part.full.bound.problem.fine.context.levels.steady
+def _values(part: Experiment, forward: ForwardMap | None, points: Array, exact: Any = ()) -> Any:
+    """Return predictions that show their spread, if that is needed and cheap to find.
+
+    A model may have missed a threshold altogether, so the `exact` ones of its snapshots are added.
+    """
+    if forward is None or not forward.cheap or not len(part.likelihood.observations.unobserved):
+        return None
+    values, bounds = forward.approximate(points[:: 1 + len(points) // 100])
+    return np.vstack([values[np.isfinite(bounds).all(axis=1)], *exact])
 
 
-def _covers(reduced: ReducedMap, part: _Experiment, points: Array) -> bool:
-    """Tell whether a map is trusted at new points, and accurate enough for the noise there."""
+def _covers(reduced: ReducedMap, part: Experiment, points: Array, values: Any) -> bool:
+    """Tell whether a map is trusted at new points, and accurate enough for the posterior there."""
     trusted = np.mean(~reduced.approximate(points)[1].any(axis=1))
-    fine_enough = (reduced.tolerance <= SEARCH.noise_drift * part.tolerance(points)).all()
+    wanted = part.tolerance(points, values, SEARCH.spread_drift)
+    fine_enough = (reduced.tolerance <= SEARCH.noise_drift * wanted).all()
     return bool(trusted >= SEARCH.confirmed and fine_enough)

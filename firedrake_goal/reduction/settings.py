@@ -118,6 +118,14 @@ class SearchSettings:
     many_readings: int = 100
     #: The tolerance of a QoI without data, as a share of its size.
     prediction_share: float = 1e-4
+    #: It is also at most this share of each entry's spread. A gap among readings is seldom read,
+    #: and its spread is below the noise, so a small share would tighten every such model.
+    spread_share: float = 0.01
+    gap_share: float = 0.05
+    #: That spread counts as at least this share of the quantity's largest, at any time or place.
+    least_spread: float = 0.1
+    #: No spread asks for less than this share of the value, which a conserved quantity would.
+    least_error: float = 1e-7
     #: The starts of the optimiser, and the snapshots over the prior. A steady model also takes one
     #: for each parameter.
     starts: int = 32
@@ -131,11 +139,20 @@ class SearchSettings:
     #: How often it is improved, and at how many modes at most.
     rounds: int = 10
     checked_modes: int = 6
+    #: After a bad fit or several peaks, the most batches of snapshots over the prior, and their
+    #: size. They end once the model's error is within this share of the misfit.
+    survey_steady: tuple[int, int] = (5, 6)
+    survey_in_time: tuple[int, int] = (3, 3)
+    misfit_share: float = 0.1
+    #: Without that accuracy, a second mode of this weight is taken as a sign of more.
+    weighty_mode: float = 0.01
     #: Training is repeated until it covers this share of the posterior that it leads to, and was
     #: done for a noise level at most this many times the one found.
     passes: int = 3
     confirmed: float = 0.9
     noise_drift: float = 1.3
+    #: A spread is estimated from few points, so it may drift by this factor besides.
+    spread_drift: float = 1.5
     #: The training set comes from the posterior at the temperature 1 + tempering / √parameters,
     #: without the draws that are rarer than this in the posterior itself.
     tempering: float = 2.5

@@ -6,11 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..errors import record
 from ..inference.forward_map import ForwardMap
 from ..inference.likelihoods import Likelihood
 from ..inference.likelihoods.stacked import StackedLikelihood
 from ..inference.mixture import Mixture
 from ..inference.modes import find_modes
+from ..inference.multistart import INCOMPLETE, Search, search_modes
 from ..inference.pool import EnsemblePool
 from ..inference.posterior import Posterior
 from ..inference.priors import Priors
@@ -59,8 +61,15 @@ class Trainer:
         Also return the map that found them. It need only be accurate enough to explore with.
         """
         with self.progress.stage("Finding the modes"):
-            origin = _STARTS if starts is None else starts
-            return full, find_modes(self.posterior(full), self.pool, origin)
+            if starts is not None:
+                return full, find_modes(self.posterior(full), self.pool, starts)
+            return full, self.modes_of(search_modes(self.posterior(full), self.pool, _STARTS))
+
+    def modes_of(self, search: Search) -> Mixture:
+        """Return the modes that a search found, and record a warning if there seem to be more."""
+        if not search.complete:
+            record(INCOMPLETE)
+        return search.modes
 
     def train(
         self, full: ForwardMap, modes: Mixture | None = None, points: Array | None = None

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ...structure import Array
 from ..priors import Priors
@@ -15,6 +16,8 @@ from .observations import Observations
 
 # The step of a central difference in a prediction, in units of its reading's scale.
 _STEP = 1e-4
+# The points to either side of a reading at which its density is integrated.
+_NODES = 100
 
 
 class Likelihood(ABC):
@@ -30,14 +33,17 @@ class Likelihood(ABC):
 
     #: The part of the log likelihood that a draw's ``cost`` leaves out.
     constant = 0.0
-    #: Whether `residuals` have about unit variance if the model is right, so that a misfit shows.
-    normal_residuals = True
+    #: Whether `residuals` are independent and standard normal if the model is right.
+    normal_residuals = False
 
     def __init__(self, observations: Observations, levels: Mapping[str, Level]) -> None:
         self.observations, self.levels = observations, levels
         self.readings = observations.readings
         #: The prediction at which each reading's density is highest.
         self.best = self.readings
+        sources = np.concatenate([[-1], *(level.source for level in levels.values())])
+        #: The entries of `x` that the noise depends on.
+        self.sources: Array = np.unique(sources)[1:]
 
     @abstractmethod
     def log_densities(self, x: Array, predicted: Array) -> Array:
@@ -85,6 +91,29 @@ class Likelihood(ABC):
         predicted = self.observations.select(predictions)
         loss = self.log_densities(x, self.best) - self.log_densities(x, predicted)
         return np.copysign(np.sqrt(2 * np.maximum(loss, 0)), self.best - predicted)
+
+    def scores(self, x: Array, predictions: Array) -> tuple[Array, Array]:
+        """Return for each reading the normal deviate that is as rare as its misfit, at one point.
+
+        Also tell which readings the noise discounts as outliers: their loss grows less than a
+        Gaussian's would. The tails are integrated over the prediction, which suits counts too.
+        """
+        if self.normal_residuals:
+            return self.residuals(x, predictions), np.zeros(len(self.readings), bool)
+        predicted, scale = self.observations.select(predictions), self.scale(x)
+        reach = np.arcsinh(1e4 * (1 + abs(predicted - self.best) / scale))
+        t = np.linspace(-1, 1, 2 * _NODES + 1)[:, None] * reach
+        nodes = np.vstack([predicted, 2 * predicted - self.best, self.best + scale * np.sinh(t)])
+        with np.errstate(all="ignore"):
+            logs = np.array([self.log_densities(x, row) for row in nodes])
+            logs = np.where(np.isfinite(logs), logs, -np.inf)
+            losses = logs.max(axis=0) - logs
+            masses = np.log(np.cosh(t)) - losses[2:]
+            tail = np.logaddexp.reduce(np.where(losses[2:] >= losses[0], masses, -np.inf), axis=0)
+            # The height alone must do for a density that never falls, like a censored reading's.
+            tail = np.fmax(tail - np.logaddexp.reduce(masses, axis=0), -losses[0])
+            sizes = -special.ndtri_exp(np.minimum(tail, 0) - np.log(2))
+        return np.copysign(sizes, self.best - predicted), losses[1] < 3 * losses[0]
 
     def gradient(self, x: Array, predictions: Array) -> Array:
         """Return the derivative of the log likelihood in the predictions, at one point."""

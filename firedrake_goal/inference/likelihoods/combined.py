@@ -53,7 +53,7 @@ class Combined(Likelihood):
         self._parts = parts
         self.constant = sum(part.constant for part, _ in parts)
         self.best = np.concatenate([part.best for part, _ in parts])
-        self.normal_residuals = all(part.normal_residuals for part, _ in parts)
+        self.sources = np.unique(np.concatenate([part.sources for part, _ in parts]))
         self._ends = np.cumsum([len(part.readings) for part, _ in parts])[:-1]
 
     def _each(self, method: str, x: Array, *arrays: Array) -> list[Any]:
@@ -104,6 +104,11 @@ class Combined(Likelihood):
     def residuals(self, x: Array, predictions: Array) -> Array:
         """See `Likelihood`."""
         return _joined(self._each("residuals", x, predictions))
+
+    def scores(self, x: Array, predictions: Array) -> tuple[Array, Array]:
+        """See `Likelihood`."""
+        scores, discounted = zip(*self._each("scores", x, predictions), strict=True)
+        return np.concatenate(scores), np.concatenate(discounted)
 
     def scaled(self, x: Array, errors: Array) -> Array:
         """See `Likelihood`."""

@@ -73,6 +73,8 @@ class GaussianNoise(Noise):
 class CorrelatedGaussian(Likelihood):
     """Its `log_densities` are those of each reading given the ones before it."""
 
+    normal_residuals = True
+
     def __init__(
         self,
         observations: Observations,

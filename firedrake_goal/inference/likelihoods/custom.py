@@ -67,8 +67,6 @@ class CustomNoise(Noise):
 class Custom(Likelihood):
     """Nothing is assumed of where the density peaks, so there is no bound on it."""
 
-    normal_residuals = False
-
     def __init__(
         self,
         observations: Observations,
@@ -78,6 +76,7 @@ class Custom(Likelihood):
     ) -> None:
         super().__init__(observations, {})
         self._function, self._parameters, self._names = function, priors.structure, names
+        self.sources = priors.structure.indices(names)
         self._keys = [k for k in observations.structure.shapes if k not in observations.predicted]
         # A missing reading repeats another, so that the function sees valid numbers only.
         self._source = np.searchsorted(observations.observed, np.arange(len(observations.data)))

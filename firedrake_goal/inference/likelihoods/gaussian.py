@@ -22,6 +22,8 @@ LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 class Gaussian(Likelihood):
     """Its level `scale` is the standard deviation."""
 
+    normal_residuals = True
+
     def __init__(self, observations: Observations, levels: Mapping[str, Level]) -> None:
         super().__init__(observations, levels)
         self._level = levels["scale"]

@@ -32,6 +32,8 @@ class LogNormalNoise(Noise):
 class LogNormal(Likelihood):
     """Its densities are those of y and not of ln y, so they compare with other noise models."""
 
+    normal_residuals = True
+
     def __init__(self, observations: Observations, levels: Mapping[str, Level]) -> None:
         super().__init__(observations, levels)
         if not observations.has_data:

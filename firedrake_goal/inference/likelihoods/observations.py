@@ -24,6 +24,8 @@ class Observations:
         self.data = np.zeros(structure.size) if data is None else self._flatten(data)
         #: The positions of the entries that have a reading.
         self.observed = np.flatnonzero(~np.isnan(self.data))
+        #: The positions of the others, which are predictions.
+        self.unobserved = np.flatnonzero(np.isnan(self.data))
         if not self.observed.size:
             raise ModelError("`data` holds no readings: all are missing.")
         self.readings = self.data[self.observed]

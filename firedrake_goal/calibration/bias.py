@@ -1,0 +1,169 @@
+"""Judge an estimator by the terms that its series leaves out. It takes no fine solve."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+
+from ..errors import SolveError
+from ..estimation.estimators.standard import corrected
+from ..estimation.roundoff import resolution
+from ..inference.forward_map import ForwardMap
+from ..inference.likelihoods import Likelihood
+from ..inference.spread import yardsticks
+from ..inference.stack import parts_of
+from ..reduction.full_order import EstimatorMap
+from ..reduction.settings import expected_solves
+from ..storage.tree import spread_draws
+from ..structure import Array
+from .draws import Draws
+from .offline import OfflineStage
+from .specification import Specification
+from .verification import LARGEST_SHIFT, RELIABLE_RMS, posterior_shift
+
+_CHECKED_DRAWS = 8
+# The further draws at the ends of the predictions' bands, and the error in spreads that one may
+# have. An error that grows with the square of the distance then has about the reliable RMS.
+_OUTER_DRAWS, _OUTER_ERROR = 4, 1.0
+
+
+def uses_estimator(offline: OfflineStage) -> bool:
+    """Tell whether an estimator stands in for the fine model of any experiment."""
+    return any(isinstance(full, EstimatorMap) for full in parts_of(offline.maps().full))
+
+
+def bias_warnings(offline: OfflineStage, draws: Draws) -> list[str]:
+    """Say so if the terms that the estimator leaves out are large, in readings or predictions."""
+    if not uses_estimator(offline):
+        return []
+    spec = offline.spec
+    parts = list(zip(spec.experiments, parts_of(offline.maps().full), strict=True))
+
+    def left_out(x: Array) -> Array:
+        return np.hstack([_next_terms(full, own.likelihood, x) for own, full in parts])
+
+    x = spread_draws(draws.all, _CHECKED_DRAWS)
+    typical, predicts = len(x), len(spec.likelihood.observations.unobserved)
+    if predicts:
+        x = np.vstack([x, draws.outer(_OUTER_DRAWS)])
+    terms = np.array(offline.pool.map(left_out, list(x)))
+    with np.errstate(all="ignore"):
+        found = [_in_readings(spec, draws, x[:typical], terms[:typical, 1:])]
+        if predicts and (usable := np.isfinite(terms).all(axis=(1, 2)))[:typical].all():
+            found.append(_in_predictions(offline, draws, x[usable], terms[usable], typical))
+    return [f"{text} {remedy_for(spec)} `verify` measures the bias." for text in found if text]
+
+
+def _next_terms(full: ForwardMap, likelihood: Likelihood, x: Array) -> Array:
+    """Return the estimate and two terms that it leaves out, as rows.
+
+    The second may vanish where the third does not, as for a cubic about u₀ = 0.
+    """
+    rows = np.zeros((3, len(likelihood.observations.data)))
+    if not isinstance(full, EstimatorMap):
+        return rows
+    try:
+        with full.bound.working(), np.errstate(all="ignore"):
+            expansion = full.expansion(x)
+            if len(likelihood.observations.unobserved):
+                rows[0] = full.predictions(expansion)
+            rows[1] = corrected(expansion) - full.estimator(expansion)
+            # If this draw alone settles the verdict, the dearer term is not needed.
+            if np.mean(likelihood.scaled(x, rows[1]) ** 2) <= _CHECKED_DRAWS * RELIABLE_RMS**2:
+                rows[2] = expansion.defect()
+    except SolveError:
+        rows[:] = np.nan
+    return rows
+
+
+def _in_readings(spec: Specification, draws: Draws, x: Array, terms: Array) -> str | None:
+    """Describe terms with the axes draw, order and entry, if they are too large for the noise."""
+    size, each = None, []
+    # An experiment with few readings must not be drowned by one with many.
+    for experiment, entries in zip(spec.experiments, spec.slices, strict=True):
+        orders = [experiment.likelihood.scaled(x, terms[:, order, entries]) for order in (0, 1)]
+        each.append(np.stack(orders, axis=1))
+        for rms in np.sqrt(np.mean(each[-1] ** 2, axis=(0, 2))):
+            if not np.isfinite(rms):
+                size = size or "is not even finite"
+            elif rms > RELIABLE_RMS:
+                size = size or f"is {rms:.3g} noise standard deviations (RMS)"
+    errors = np.concatenate(each, axis=-1).sum(axis=1)
+    if not size and (shift := posterior_shift(errors, draws.residuals())) > LARGEST_SHIFT:
+        size = (
+            f"is small in each of the {errors.shape[-1]} readings, but together they move the "
+            f"posterior by about {shift:.2g} of its own standard deviations"
+        )
+    return size and (
+        f"The posterior is probably biased: at {len(x)} of its draws, the next term of the "
+        f"series behind the estimator {size}."
+    )
+
+
+def _in_predictions(
+    offline: OfflineStage, draws: Draws, x: Array, terms: Array, typical: int
+) -> str | None:
+    """Name the worst entry without data, if its terms are too large for its spread."""
+    observations = offline.spec.likelihood.observations
+    errors = np.maximum(abs(terms[:, 1]), abs(terms[:, 1] + terms[:, 2]))
+    scaled = abs(in_spreads(offline, draws, x[0], terms[:, 0], errors))
+    excess = np.maximum(
+        np.sqrt(np.mean(scaled[:typical] ** 2, axis=0)) / RELIABLE_RMS,
+        scaled[typical:].max(axis=0, initial=0) / _OUTER_ERROR,
+    )
+    if not (count := np.sum(excess > 1)):
+        return None
+    entry, structure = observations.unobserved[excess.argmax()], observations.structure
+    flagged = np.isin(np.arange(structure.size), observations.unobserved[excess > 1])
+    keys = [key for key, own in structure.slices.items() if flagged[own].any()]
+    others = f" In all, {count} entries of {', '.join(keys[:5])} are off." if count > 1 else ""
+    return (
+        f"The prediction {structure.label(entry)} is probably biased: at {len(x)} posterior draws, "
+        f"the terms that the estimator leaves out reach {errors[:, entry].max():.2g}, where its "
+        f"standard deviation is {draws.evaluated[1][:, entry].std():.2g}.{others}"
+    )
+
+
+def in_spreads(
+    offline: OfflineStage, draws: Draws, x: Array, estimates: Array, errors: Array
+) -> Array:
+    """Return the errors of the entries without data in units of their spread, by draw.
+
+    `estimates` and `errors` have a row for each of some draws, of which `x` is one.
+    """
+    spec = offline.spec
+    observations = spec.likelihood.observations
+    if not len(entries := observations.unobserved):
+        return errors[:, entries]
+    sizes = yardsticks(observations.structure, draws.evaluated[1], estimates)
+    large = (abs(errors) > RELIABLE_RMS * sizes).any(axis=0) & np.isnan(observations.data)
+    for full, own in zip(parts_of(offline.maps().full), spec.slices, strict=True):
+        if large[own].any():  # It may be round-off, in a prediction that vanishes.
+            with contextlib.suppress(SolveError), full.bound.working():
+                problem, mu = full.bound.problem, full.bound.mu(x)
+                if isinstance(full, EstimatorMap):
+                    u = (expansion := full.expansion(x)).u0 + expansion.e1
+                else:
+                    u = problem.anchor(mu).u
+                sizes[:, own] = np.maximum(sizes[:, own], resolution(problem, mu, u))
+    # An error in a prediction without any spread is given as a large number.
+    return (errors / np.maximum(sizes, 1e-9 * abs(errors)))[:, entries]
+
+
+def remedy_for(spec: Specification) -> str:
+    """Return the advice for a biased posterior."""
+    exact = "`delayed_acceptance=True` to `sample`, for up to one fine solve a draw"
+    if all(experiment.estimator == "fine" for experiment in spec.experiments):
+        return f"Pass {exact}."
+    solves = sum(expected_solves(len(e.bound.targets)) for e in spec.experiments)
+    cost = (
+        f"about {solves} fine solves if it reduces, and otherwise one"
+        if spec.reduce
+        else "one fine solve"
+    )
+    automatic = "" if spec.automatic else '`about="auto"` for at most 20 fine solves, or '
+    return (
+        'Pass `estimator="fine"` to Calibration for the fine model\'s own posterior, which takes '
+        f"{cost} for each step. Or pass {automatic}{exact}."
+    )

@@ -1,0 +1,25 @@
+"""How finely a QoI is resolved. One that vanishes by symmetry has no size of its own to tell."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+
+from ..errors import SolveError
+from ..structure import Array
+from .problem import Problem
+
+# The relative error of a solution that solvers may leave.
+_SOLVER_ERROR = 1e-7
+
+
+def resolution(problem: Problem, mu: Array, u: Array) -> Array:
+    """Return by how much each entry of the QoI moves under a solver's error in `u`."""
+    rng, changes = np.random.default_rng(0), [np.zeros(problem.structure.size)]
+    with contextlib.suppress(SolveError):
+        value = problem.qoi.apply(mu, u)
+        for _ in range(2):
+            shaken = u * (1 + _SOLVER_ERROR * rng.standard_normal(u.shape))
+            changes.append(abs(problem.qoi.apply(mu, shaken) - value))
+    return np.max(changes, axis=0)

@@ -1,0 +1,144 @@
+"""Test whether the noise explains what is left between the readings and a fit.
+
+Each reading's tail probability is turned into a normal score, so one test serves every noise
+model. It takes no solve, and its cost is linear in the readings and in the parameters.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..structure import Array
+from .likelihoods import Likelihood
+from .priors import Priors
+
+
+@dataclass(frozen=True)
+class MisfitSettings:
+    """When a fit counts as bad."""
+
+    #: The chance that a sound problem gets a warning, and that it gets a further search.
+    alarm: float = 1e-6
+    suspicion: float = 1e-3
+    #: A noise level is seldom known better than this, though many readings would show the gap.
+    slack: float = 1.1
+    #: The readings that a message names.
+    named: int = 3
+
+
+MISFIT = MisfitSettings()
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """A fit that the noise does not explain."""
+
+    x: Array
+    predictions: Array
+    #: The readings minus the predictions, in units of the noise at `noise_at`.
+    residuals: Array
+    #: It is `x`, or else has the sampled noise at the centre of its prior, which `x` is far from.
+    noise_at: Array
+    #: What the fit misses by and where, as the end of a sentence and another one.
+    text: str
+
+
+def find_misfit(
+    likelihood: Likelihood, priors: Priors, x: Array, predictions: Array
+) -> Misfit | None:
+    """Return the misfit at `x`, if noise would leave it less than once in a million times."""
+    if not likelihood.observations.has_data:
+        return None
+    noise_at = x
+    if not _unlikely(likelihood, x, predictions, MISFIT.alarm):
+        # A sampled level grows until it explains anything, so it is held to account too.
+        noise_at = with_usual_noise(likelihood, priors, x)
+        if not (
+            noise_at is not x
+            and _unlikely(likelihood, noise_at, predictions, MISFIT.alarm)
+            and (
+                _beyond_prior(priors, x, noise_at, len(likelihood.sources))
+                or _has_outlier(likelihood, x, predictions)
+            )
+        ):
+            return None
+    observations = likelihood.observations
+    residuals = likelihood.scaled(noise_at, observations.data - predictions)
+    sizes = abs(likelihood.scores(noise_at, predictions)[0])
+    worst = np.argsort(-sizes, kind="stable")[: MISFIT.named]
+    labels, predicted = observations.labels(), observations.select(predictions)
+    named = "; ".join(
+        f"{labels[i]}, which is {observations.readings[i]:.6g} where the fit has {predicted[i]:.6g}"
+        for i in worst[sizes[worst] >= sizes[worst[0]] / 3]
+    )
+    level = "noise standard deviations (RMS), which noise does not explain"
+    if noise_at is not x:
+        level = (
+            "times the noise that its prior expects (RMS), and the sampled noise has grown to "
+            "absorb that"
+        )
+    text = f"misses the readings by {np.sqrt(np.mean(residuals**2)):.3g} {level}. Worst: {named}."
+    return Misfit(x, predictions, residuals, noise_at, text)
+
+
+def is_suspect(likelihood: Likelihood, priors: Priors, x: Array, predictions: Array) -> bool:
+    """Tell whether a fit is poor enough to look for a better one."""
+    usual = with_usual_noise(likelihood, priors, x)
+    return _unlikely(likelihood, usual, predictions, MISFIT.suspicion)
+
+
+def with_usual_noise(likelihood: Likelihood, priors: Priors, x: Array) -> Array:
+    """Return `x` with the sampled noise at the centre of its prior, or `x` if there is none."""
+    if not len(sources := likelihood.sources):
+        return x
+    usual = x.copy()
+    usual[sources] = priors.constrain(np.zeros(priors.size))[sources]
+    return usual
+
+
+def _groups(likelihood: Likelihood) -> list[slice]:
+    """Return all readings, and those of each key: a few must not be drowned by many."""
+    observed, keys = likelihood.observations.observed, likelihood.observations.structure.slices
+    ends = [observed.searchsorted([key.start, key.stop]).tolist() for key in keys.values()]
+    own = [slice(start, stop) for start, stop in ends if 0 < stop - start < len(observed)]
+    return [slice(None), *own]
+
+
+def _unlikely(likelihood: Likelihood, x: Array, predictions: Array, chance: float) -> bool:
+    """Test the sum of squares, the largest score and the median score of each group."""
+    scores, discounted = likelihood.scores(x, predictions)
+    scores, groups, chances = abs(scores) / MISFIT.slack, _groups(likelihood), []
+    for group in groups:
+        # Noise that is meant for outliers keeps them from moving the fit, unless most are such.
+        own, felt = scores[group], np.where(discounted[group], 0, scores[group])
+        count, half = len(own), len(own) // 2
+        with np.errstate(over="ignore"):
+            chances += [
+                special.chdtrc(count, felt @ felt),
+                count * 2 * special.ndtr(-felt.max()),
+                special.bdtrc(half, count, 2 * special.ndtr(-np.sort(own)[-half - 1])),
+            ]
+    return bool((np.array(chances) < chance / len(groups)).any())
+
+
+def _beyond_prior(priors: Priors, x: Array, usual: Array, count: int) -> bool:
+    """Tell whether the `count` noise parameters lie further out than their prior allows."""
+    found, centre = (priors.log_density_on_line(priors.unconstrain(v), v) for v in (x, usual))
+    # Under a log-concave density, each entry's fall from the peak is at most exponential.
+    return bool(special.chdtrc(2 * count, max(0, 2 * (centre - found))) < MISFIT.alarm)
+
+
+def _has_outlier(likelihood: Likelihood, x: Array, predictions: Array) -> bool:
+    """Tell whether one reading stands out from the rest of its group, whatever the noise level."""
+    scores, discounted = likelihood.scores(x, predictions)
+    fitted, groups = len(x) - len(likelihood.sources), _groups(likelihood)
+    for group in groups:
+        *others, largest = np.sort(np.where(discounted, 0, scores**2)[group])
+        if (dof := len(others) - fitted) > 0 and sum(others) > 0:
+            chance = special.fdtrc(1, dof, largest / sum(others) * dof)
+            if chance * len(others) * len(groups) < MISFIT.alarm:
+                return True
+    return False

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
-
 import numpy as np
 
 from ..errors import SolveError
 from ..estimation.estimators.standard import corrected
-from ..estimation.roundoff import resolution
 from ..inference.forward_map import ForwardMap
 from ..inference.likelihoods import Likelihood
 from ..inference.spread import yardsticks
 from ..inference.stack import parts_of
+from ..reduction.draw_check import qoi_resolution
 from ..reduction.full_order import EstimatorMap
 from ..reduction.settings import expected_solves
 from ..storage.tree import spread_draws
@@ -140,13 +138,7 @@ def in_spreads(
     large = (abs(errors) > RELIABLE_RMS * sizes).any(axis=0) & np.isnan(observations.data)
     for full, own in zip(parts_of(offline.maps().full), spec.slices, strict=True):
         if large[own].any():  # It may be round-off, in a prediction that vanishes.
-            with contextlib.suppress(SolveError), full.bound.working():
-                problem, mu = full.bound.problem, full.bound.mu(x)
-                if isinstance(full, EstimatorMap):
-                    u = (expansion := full.expansion(x)).u0 + expansion.e1
-                else:
-                    u = problem.anchor(mu).u
-                sizes[:, own] = np.maximum(sizes[:, own], resolution(problem, mu, u))
+            sizes[:, own] = np.maximum(sizes[:, own], qoi_resolution(full, x))
     # An error in a prediction without any spread is given as a large number.
     return (errors / np.maximum(sizes, 1e-9 * abs(errors)))[:, entries]
 

@@ -10,8 +10,8 @@ from ..errors import SolveError
 from ..structure import Array
 from .problem import Problem
 
-# The relative error of a solution that solvers may leave.
-_SOLVER_ERROR = 1e-7
+# The relative error that solvers may leave. It is rough here, so gradients magnify a larger one.
+_SOLVER_ERROR = 1e-9
 
 
 def resolution(problem: Problem, mu: Array, u: Array) -> Array:

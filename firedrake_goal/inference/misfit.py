@@ -25,6 +25,8 @@ class MisfitSettings:
     suspicion: float = 1e-3
     #: A noise level is seldom known better than this, though many readings would show the gap.
     slack: float = 1.1
+    #: A sampled level is suspect only this far above the centre of its prior.
+    sampled_slack: float = 3.0
     #: The readings that a message names.
     named: int = 3
 
@@ -87,7 +89,10 @@ def find_misfit(
 def is_suspect(likelihood: Likelihood, priors: Priors, x: Array, predictions: Array) -> bool:
     """Tell whether a fit is poor enough to look for a better one."""
     usual = with_usual_noise(likelihood, priors, x)
-    return _unlikely(likelihood, usual, predictions, MISFIT.suspicion)
+    slack = MISFIT.slack if usual is x else MISFIT.sampled_slack
+    return _unlikely(likelihood, usual, predictions, MISFIT.suspicion, slack) or (
+        usual is not x and _unlikely(likelihood, x, predictions, MISFIT.suspicion)
+    )
 
 
 def with_usual_noise(likelihood: Likelihood, priors: Priors, x: Array) -> Array:
@@ -107,10 +112,12 @@ def _groups(likelihood: Likelihood) -> list[slice]:
     return [slice(None), *own]
 
 
-def _unlikely(likelihood: Likelihood, x: Array, predictions: Array, chance: float) -> bool:
+def _unlikely(
+    likelihood: Likelihood, x: Array, predictions: Array, chance: float, slack: float = MISFIT.slack
+) -> bool:
     """Test the sum of squares, the largest score and the median score of each group."""
     scores, discounted = likelihood.scores(x, predictions)
-    scores, groups, chances = abs(scores) / MISFIT.slack, _groups(likelihood), []
+    scores, groups, chances = abs(scores) / slack, _groups(likelihood), []
     for group in groups:
         # Noise that is meant for outliers keeps them from moving the fit, unless most are such.
         own, felt = scores[group], np.where(discounted[group], 0, scores[group])

@@ -50,6 +50,8 @@ class SearchSettings:
     most_polished: int = 4
     #: The further starts that are tried if none of the first can be solved.
     more_starts: int = 24
+    #: The most numbers that one batch of differences holds.
+    batch_entries: int = 2**18
 
 
 SEARCH = SearchSettings()
@@ -212,18 +214,23 @@ def _lengths(z: Array) -> Array:
 def _without_misfit(posterior: Posterior, z: Array) -> tuple[Array, Array]:
     """Return the gradient and curvature of the terms that need no solve."""
     priors, h, lengths = posterior.priors, SEARCH.smooth_step, _lengths(z)
-    steps = h * np.diag(lengths)
+    likelihood, steps = posterior.likelihood, h * np.diag(lengths)
 
     def terms(z: Array) -> Array:
         x = priors.constrain(z)
-        return priors.log_density_on_line(z, x) + posterior.likelihood.baseline(x)
+        return priors.log_density_on_line(z, x) + likelihood.baseline(x)
 
-    def slopes(z: Array) -> Array:
-        return (terms(z + steps) - terms(z - steps)) / (2 * h)
+    def slopes(centres: Array) -> Array:
+        points = centres[:, None] + np.vstack([steps, -steps])
+        up, down = np.split(terms(points.reshape(-1, len(z))).reshape(len(centres), -1), 2, axis=1)
+        return (up - down) / (2 * h)
 
+    # A call costs the same for few points as for one, but holds a row of readings for each.
+    centres = z + np.vstack([0 * z, -steps, steps])
+    rows = max(1, SEARCH.batch_entries // (2 * len(z) * (len(z) + len(likelihood.readings))))
     with np.errstate(all="ignore"):
-        gradient = slopes(z)
-        curvature = np.array([slopes(z - step) - slopes(z + step) for step in steps]) / (2 * h)
+        found = np.vstack([slopes(centres[i : i + rows]) for i in range(0, len(centres), rows)])
+        gradient, curvature = found[0], np.subtract(*np.split(found[1:], 2)) / (2 * h)
     gradient, curvature = (np.nan_to_num(a, posinf=0, neginf=0) for a in (gradient, curvature))
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     curvature = vectors * np.maximum(values, SEARCH.least_curvature) @ vectors.T

@@ -63,16 +63,20 @@ class Search:
 
 
 def search_modes(
-    posterior: Posterior, pool: EnsemblePool, count: int, known: Array | None = None
+    posterior: Posterior,
+    pool: EnsemblePool,
+    count: int,
+    known: Array | None = None,
+    further: bool = True,
 ) -> Search:
-    """Search from `count` points that cover the prior, from `known` ones in z, and then further."""
+    """Search from `count` points that cover the prior, from `known` ones in z, and `further`."""
     cheap, rng = posterior.forward.cheap, np.random.default_rng(1)
     starts = [*(() if known is None else known), *posterior.priors.spread_out(count)]
     if cheap:
         starts += list(_screened(posterior, pool, count, rng)[0][: count // 4])
     paths = ascend_from(posterior, pool, starts, insist=True)
-    left, quiet, heavy = None, 0, 0
-    for batch in range(MULTISTART.batches[cheap] + 1):
+    left, quiet, heavy, batches = None, 0, 0, MULTISTART.batches[cheap] * further
+    for batch in range(batches + 1):
         ends = distinct([path.end for path in paths])
         if left is None or left.distances(ends[0].z) > 1:
             left = ends[0]
@@ -83,7 +87,7 @@ def search_modes(
         quiet, heavy = (quiet + 1) * (batch > 0 and len(weighty) == heavy), len(weighty)
         unseen = len(peaks) * (len(peaks) + 1) / max(1, len(paths) * (len(paths) - 1))
         unsettled = len(peaks) > 1 and (not quiet or unseen > MULTISTART.unseen)
-        if batch == MULTISTART.batches[cheap] or not (
+        if batch == batches or not (
             unsettled or (quiet < MULTISTART.patience and not fits(posterior, [ends[0].z]))
         ):
             break

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
 from ..errors import SolveError
+from ..estimation.roundoff import resolution
 from ..inference.likelihoods import Likelihood
 from ..inference.pool import EnsemblePool
 from ..inference.spread import spreads
 from ..structure import Array
+from .full_order import EstimatorMap
 from .reduced_map import ReducedMap
 from .settings import SEARCH
 
@@ -46,34 +49,42 @@ def check_draws(
         picks = trusted[np.r_[0, worst, outermost[0], opposite, extremes]]
     rows = list({x[row].tobytes(): row for row in picks}.values())[:_MOST_SOLVES]
 
-    observations, tolerance = likelihood.observations, reduced.tolerance.copy()
-    even = predictions[-_EVEN_DRAWS:]
-    if len(even := even[np.isfinite(even).all(axis=1)]) > 1:
-        # The training may have overrated a prediction's spread, or seen none.
-        wanted = SEARCH.gap_share * spreads(observations.structure, even)
-        entries = observations.unobserved
-        tolerance[entries] = np.minimum(tolerance, np.maximum(wanted, 1e-150))[entries]
+    def error(row: int) -> Array | None:
+        with contextlib.suppress(SolveError):
+            return reduced.full(x[row]) - predictions[row]
+        return None
 
-    def error(row: int) -> tuple[Any, Any, Any]:
-        try:
-            difference = reduced.full(x[row]) - predictions[row]
-        except SolveError:
-            return np.nan, np.nan, 0
-        shares = abs(difference) / tolerance
-        return abs(likelihood.scaled(x[row], difference)).max(), shares.max(), shares.argmax()
-
-    errors = np.reshape(pool.map(error, rows), (-1, 3))
-    in_noise, in_tolerances, _ = np.nanmax(np.vstack([errors, np.zeros(3)]), axis=0)
-    attrs = {
-        "reduction_error": float(in_noise),
-        "reduction_checks": int(np.isfinite(errors[:, 0]).sum()),
-    }
-    if in_tolerances <= SEARCH.alarm:
+    found = zip(rows, pool.map(error, rows), strict=True)
+    errors = {row: own for row, own in found if own is not None}
+    in_noise = max((abs(likelihood.scaled(x[r], e)).max() for r, e in errors.items()), default=0)
+    attrs = {"reduction_error": float(in_noise), "reduction_checks": len(errors)}
+    if not errors:
         return attrs, None
-    worst = observations.structure.label(int(errors[np.nanargmax(errors[:, 1]), 2]))
+    largest, tolerance = np.max(np.abs([*errors.values()]), axis=0), reduced.tolerance.copy()
+    structure, entries = likelihood.observations.structure, likelihood.observations.unobserved
+    even = predictions[-_EVEN_DRAWS:]
+    if len(entries) and len(even := even[np.isfinite(even).all(axis=1)]) > 1:
+        # The training may have overrated a prediction's spread, or seen none.
+        wanted = SEARCH.gap_share * spreads(structure, even)
+        if (largest > SEARCH.alarm * wanted)[entries].any():
+            wanted = np.maximum(wanted, qoi_resolution(reduced.full, x[next(iter(errors))]))
+        tolerance[entries] = np.minimum(tolerance, np.maximum(wanted, 1e-9 * largest))[entries]
+    if (shares := largest / tolerance).max() <= SEARCH.alarm:
+        return attrs, None
     return attrs, (
-        f"The reduced model is off by {in_tolerances:.3g} times its tolerance at a posterior draw, "
-        f"in {worst}, and by {in_noise:.2g} noise standard deviations in the readings. Its "
-        "training may have missed a feature there, or the model may have several solutions. Pass "
-        "`delayed_acceptance=True` to `sample`, or `reduce=False` to Calibration."
+        f"The reduced model is off by {shares.max():.3g} times its tolerance at a posterior draw, "
+        f"in {structure.label(int(shares.argmax()))}, and by {in_noise:.2g} noise standard "
+        "deviations in the readings. Its training may have missed a feature there, or the model "
+        "may have several solutions. Pass `delayed_acceptance=True` to `sample`, or "
+        "`reduce=False` to Calibration."
     )
+
+
+def qoi_resolution(full: Any, x: Array, u: Array | None = None) -> Array:
+    """Return how finely a full-order map resolves its QoI at `x`, where `u` may be its solution."""
+    problem, mu = full.bound.problem, full.bound.mu(x)
+    with contextlib.suppress(SolveError), full.bound.working():
+        if isinstance(full, EstimatorMap):
+            u = (expansion := full.expansion(x)).u0 + expansion.e1
+        return resolution(problem, mu, problem.anchor(mu).u if u is None else u)
+    return np.zeros(problem.structure.size)

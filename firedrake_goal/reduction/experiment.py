@@ -12,6 +12,8 @@ from ..inference.forward_map import ConstantMap, ForwardMap
 from ..inference.likelihoods import Likelihood
 from ..inference.spread import spreads
 from ..structure import Array
+from .draw_check import qoi_resolution
+from .full_order import EstimatorMap
 from .settings import SEARCH
 from .stage_solves import Solution, StageSolver
 
@@ -24,6 +26,7 @@ class Experiment:
         #: The solutions at the latest modes.
         self.near: list[Solution] = []
         self._sample: list[Solution] = []
+        self._floor: Array | None = None
 
     @cached_property
     def solver(self) -> StageSolver:
@@ -73,7 +76,20 @@ class Experiment:
             # What does not vary at all in a rough model has no spread to go by.
             wanted[observed] = wanted[wanted < 1e-300] = np.inf
             tolerance = np.minimum(tolerance, wanted)
+        if (
+            len(entries := observations.unobserved)
+            and (floor := self._resolution(points[0])) is not None
+        ):
+            tolerance[entries] = np.maximum(tolerance, floor)[entries]
         return np.minimum(tolerance, 1e100)
+
+    def _resolution(self, x: Array) -> Array | None:
+        """Return how finely the QoI is resolved, if that takes no fine solve."""
+        if self._floor is None and isinstance(self.full, EstimatorMap):
+            self._floor = qoi_resolution(self.full, x)
+        elif self._floor is None and self.near:
+            self._floor = qoi_resolution(self.full, self.near[0].x, self.near[0].states.get("fine"))
+        return self._floor
 
     def _size(self, x: Array) -> Array:
         """Return the size of the QoI, from a solution that is at hand if there is one."""

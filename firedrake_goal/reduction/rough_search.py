@@ -124,7 +124,7 @@ class RoughSearch:
             posterior = trainer.posterior(explorer)
             try:
                 if attempt < wide_rounds or origin is None:
-                    found = search_modes(posterior, trainer.pool, count, origin)
+                    found = search_modes(posterior, trainer.pool, count, origin, thorough)
                 else:
                     modes = find_modes(posterior, trainer.pool, origin)
                     found = replace(found, modes=modes) if found else Search(modes, origin, True)

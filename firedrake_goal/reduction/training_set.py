@@ -32,6 +32,7 @@ def training_set(posterior: Posterior, modes: Mixture, pool: EnsemblePool) -> Ar
     )
     tempered = replace(posterior, priors=flatter, likelihood=likelihood.tempered(temperature))
     z = np.vstack([modes.means, pilot(tempered, modes.widened(np.sqrt(temperature)), pool)])
+    z = np.vstack([z, *_about_lone_modes(modes, z, temperature)])
     logs = posterior.log_densities(z, pool)
     # Tempering a heavy tail sends draws where no run goes.
     deepest = (
@@ -43,13 +44,24 @@ def training_set(posterior: Posterior, modes: Mixture, pool: EnsemblePool) -> Ar
     )
 
 
+def _about_lone_modes(modes: Mixture, z: Array, temperature: float) -> list[Array]:
+    """Return points about each separate mode that the run has too few of. It is short."""
+    wide, rng = modes.widened(np.sqrt(temperature)), np.random.default_rng(0)
+    owners = modes.log_components(modes.distances(z)).argmax(axis=1)
+    lacking = SEARCH.mode_points - np.bincount(owners, minlength=len(modes.weights))
+    apart = np.sum(modes.distances(modes.means) < SEARCH.mode_gap**2, axis=1) == 1
+    lacking *= apart & (modes.weights > SEARCH.weighty_mode**2)
+    return [wide.draw(rng, mode) for mode, count in enumerate(lacking) for _ in range(count)]
+
+
 def boxes_about(points: Array, modes: Mixture, priors: Priors, sources: Array) -> Array:
     """Return the corners of a box about the points of each mode, in the entries `sources`.
 
     Nothing is known of the model outside: a resonance there may be in neither of the nested bases.
     """
     z, boxes = priors.unconstrain(points), []
-    nearest = modes.distances(z).argmin(axis=1)
+    # By distance alone, a wide mode without mass would join the outliers of all others in one box.
+    nearest = modes.log_components(modes.distances(z)).argmax(axis=1)
     for cluster in (z[nearest == mode] for mode in np.unique(nearest)):
         margin = SEARCH.box_margin * np.ptp(cluster, axis=0)
         corners = priors.constrain(

@@ -14,6 +14,7 @@ from .calibration.verification import Verification
 from .errors import ModelError, ReliabilityWarning
 from .estimate import Estimate
 from .estimation.taylor import TaylorCheck
+from .fields import Matern
 from .forward import ForwardModel
 from .inference.likelihoods import GaussianNoise, LogNormalNoise, StudentNoise
 from .modelling.fields import FieldValue
@@ -36,6 +37,7 @@ __all__ = [
     "ForwardModel",
     "GaussianNoise",
     "LogNormalNoise",
+    "Matern",
     "Model",
     "ModelError",
     "ModelPair",

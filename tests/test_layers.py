@@ -15,7 +15,7 @@ SHARED = {"errors", "memory", "progress", "structure", "version"}
 PLAIN = ["inference", "storage"]
 ORDER = [
     *PLAIN,
-    *"_compat modelling discretisation solvers estimation estimate forward pair".split(),
+    *"_compat modelling fields discretisation solvers estimation estimate forward pair".split(),
     *"reduction prediction calibration plotting".split(),
 ]
 FINITE_ELEMENTS = {"firedrake", "ufl", "pyadjoint", "pyop2", "petsc4py", "petsctools"}

@@ -81,18 +81,19 @@ class Posterior:
         if self.forward.cheap and floor > -math.inf:
             predictions, bounds = self.forward.approximate(x[None])
             if not np.count_nonzero(bounds):
-                return self._point(z, x, log_prior, predictions[0])
+                return self.point(z, x, log_prior, predictions[0])
             if log_prior + likelihood.upper_bound(x, predictions[0], bounds[0]) < floor:
                 return Point(z)
         return self._solved(z, x, log_prior)
 
     def _solved(self, z: Array, x: Array, log_prior: float) -> Point:
         try:
-            return self._point(z, x, log_prior, self.forward(x))
+            return self.point(z, x, log_prior, self.forward(x))
         except SolveError as failure:
             return Point(z, failure=str(failure))
 
-    def _point(self, z: Array, x: Array, log_prior: float, predictions: Array) -> Point:
+    def point(self, z: Array, x: Array, log_prior: float, predictions: Array) -> Point:
+        """Add the likelihood of known predictions to a log prior."""
         log_density = float(log_prior + self.likelihood.log_density(x, predictions))
         return Point(z, log_density, x, predictions) if log_density > -math.inf else Point(z)
 

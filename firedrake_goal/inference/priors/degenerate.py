@@ -24,6 +24,8 @@ class Subspace:
 
     def __init__(self, centre: Array, covariance: Array, dof: float | None) -> None:
         self._centre, self.spread = centre, np.sqrt(np.diag(covariance))
+        #: The variance of each entry if z is standard normal.
+        self.variance = self.spread**2
         # The correlation has no units, so an entry of small numbers is not taken for a constant.
         unit = np.where(self.spread > 0, self.spread, 1)
         values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
@@ -41,7 +43,17 @@ class Subspace:
 
     def constrain(self, z: Array) -> Array:
         """Return the parameters for this block's entries of z."""
-        return self._centre + z[..., : self.rank] @ self._factor.T
+        return self._centre + self.push(z)
+
+    def push(self, shifts: Array) -> Array:
+        """Return the changes of the parameters for some changes of z."""
+        return shifts[..., : self.rank] @ self._factor.T
+
+    def pull(self, gradients: Array) -> Array:
+        """Return the gradients in z for some gradients in the parameters."""
+        result = np.zeros_like(gradients)
+        result[..., : self.rank] = gradients @ self._factor
+        return result
 
     def unconstrain(self, x: Array, rng: np.random.Generator | None = None) -> Array:
         """Return this block's entries of z. The padding is zero, or drawn with `rng`."""

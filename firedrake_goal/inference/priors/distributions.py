@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import special, stats
 from ...errors import ModelError
 from ...structure import Array, Shape
 from .degenerate import Subspace
+from .field import FieldPrior, GaussianField
 
 _JOINT = (type(stats.multivariate_normal(0)), type(stats.multivariate_t(0)))
 
@@ -30,9 +32,12 @@ class Block:
             distribution = stats.vonmises_line(*distribution.args, **distribution.kwds)
         self.distribution, self.joint = distribution, isinstance(distribution, _JOINT)
         self.family: Any = getattr(distribution, "dist", None)
-        #: Where the prior lives, if its covariance is singular.
-        self.subspace: Subspace | None = None
-        if self.joint:
+        self.field = distribution._field if isinstance(distribution, FieldPrior) else None
+        #: The linear map from z, for a field or a singular covariance.
+        self.subspace: Subspace | GaussianField | None = self.field
+        if self.field:
+            landmarks = [np.full(self.field.shape, v) for v in (-np.inf, -1, 1, np.inf)]
+        elif self.joint:
             landmarks = self._joint_landmarks(name)
             if is_one_entry(distribution) and shape in (None, ()):
                 landmarks = [np.squeeze(landmark) for landmark in landmarks]
@@ -73,8 +78,27 @@ class Block:
             return self.subspace.log_density(x)
         if self.joint:
             return np.reshape(self.distribution.logpdf(x), x.shape[:-1])
-        values = self.distribution.logpdf(x.reshape(x.shape[:-1] + self.shape))
-        return np.reshape(values, x.shape).sum(axis=-1)
+        return self.log_densities(x).sum(axis=-1)
+
+    def joint_slope(self, z: Array) -> Array:
+        """Return the gradient of the log density of z, for a multivariate prior."""
+        dof = getattr(self.distribution, "df", None)
+        rank = self.subspace.rank if isinstance(self.subspace, Subspace) else len(z)
+        pull = z.copy() if self.subspace else self._inverse_correlation @ z
+        if dof is not None and dof < np.inf:
+            pull[:rank] *= (dof + rank) / (dof + z[:rank] @ pull[:rank])
+        return -pull
+
+    @cached_property
+    def _inverse_correlation(self) -> Array:
+        prior = self.distribution
+        covariance = prior.shape if hasattr(prior, "df") else prior.cov
+        spread = np.sqrt(np.diag(covariance))
+        return np.linalg.inv(covariance / np.outer(spread, spread))
+
+    def log_densities(self, x: Array) -> Array:
+        """Return the log density of each entry, for independent entries."""
+        return np.reshape(self.distribution.logpdf(x.reshape(x.shape[:-1] + self.shape)), x.shape)
 
     def draw(self, uniform: Array, rng: np.random.Generator) -> Array:
         """Return a draw for each row of uniform numbers."""
@@ -107,13 +131,13 @@ def _quantile_function(name: str, distribution: Any) -> Callable[[Any], Any]:
     if discrete or not quantile or _is_stock(distribution) or not hasattr(distribution, "support"):
         raise ModelError(
             f"The prior of {name!r} must be a frozen continuous scipy.stats distribution, such as "
-            f"`lognorm(0.4, scale=2)`, not {distribution!r}."
+            f"`lognorm(0.4, scale=2)`, or a `Matern`, not {distribution!r}."
         )
     return quantile
 
 
-def family_log_density(family: Any, arguments: list[Array]) -> Callable[[Array], Array]:
-    """Return the joint log density of entries from one of SciPy's families, along a last axis.
+def family_log_densities(family: Any, arguments: list[Array]) -> Callable[[Array], Array]:
+    """Return the log densities of entries from one of SciPy's families, along a last axis.
 
     `arguments` are as from `Block.arguments`. Nine tenths of ``logpdf`` go into checking them, so
     inside the support this calls the method that a family defines, if that gives the same values.
@@ -122,13 +146,13 @@ def family_log_density(family: Any, arguments: list[Array]) -> Callable[[Array],
     (lower, upper), log_scale = family.support(*shapes), np.log(scale)
 
     def checked(x: Array) -> Array:
-        return family.logpdf(x, *arguments).sum(axis=-1)
+        return family.logpdf(x, *arguments)
 
     def direct(x: Array) -> Array:
         y = (x - loc) / scale
         if not ((lower < y) & (y < upper)).all():
             return checked(x)
-        return (family._logpdf(y, *shapes) - log_scale).sum(axis=-1)
+        return family._logpdf(y, *shapes) - log_scale
 
     samples = family.ppf([[0.01], [0.3], [0.6], [0.99]], *arguments)
     with contextlib.suppress(Exception), np.errstate(all="ignore"):

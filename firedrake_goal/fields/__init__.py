@@ -1,0 +1,5 @@
+"""Unknown fields: their prior, and their stored draws."""
+
+from .matern import Matern
+
+__all__ = ["Matern"]

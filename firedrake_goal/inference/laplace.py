@@ -1,0 +1,184 @@
+"""The Laplace approximation in z, and a check of it against the exact density."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import SolveError
+from ..structure import Array
+from .curvature import gaussian_of
+from .gaussian import LowRankGaussian
+from .gradients import Slope
+from .marginal import Marginal
+from .modes import no_start
+from .newton import NEWTON, Peak, climb
+from .pool import EnsemblePool
+from .posterior import Point, Posterior
+
+
+@dataclass(frozen=True)
+class LaplaceSettings:
+    """The search for the noise's marginal mode, and what counts as a poor fit."""
+
+    #: Rounds end once the noise moves by less than this many of its standard deviations.
+    settled: float = 0.01
+    rounds: int = 20
+    #: The exact densities of a check, with full solves and with a reduced model.
+    checks: tuple[int, int] = (16, 256)
+    #: Limits on the standard deviation of the log importance weights, on the shift of the mean
+    #: that they imply, in standard deviations, and on the share of draws without density.
+    spread: float = 1.0
+    shift: float = 0.5
+    impossible: float = 0.05
+    #: With a larger eigenvalue left out, standard deviations may be 5% too large.
+    left_out: float = 0.1
+
+
+LAPLACE = LaplaceSettings()
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """A Gaussian at a mode of the density of z."""
+
+    gaussian: LowRankGaussian
+    point: Point
+    #: Those of the likelihood's Hessian relative to the prior's, the largest first.
+    eigenvalues: Array
+    log_evidence: float
+    iterations: int
+    #: The entries of z that are at their marginal mode.
+    held: Array
+    #: What went wrong in the search.
+    doubts: tuple[str, ...]
+
+
+def approximate(posterior: Posterior, starts: Iterable[Array]) -> Approximation:
+    """Return the approximation at the mode uphill of the first start that can be solved."""
+    slope = _first_solvable(posterior, starts)
+    held, iterations, settled = _noise_alone(slope), 0, True
+    for _ in range(LAPLACE.rounds):
+        peak = climb(slope, held)
+        curvature, iterations = peak.curvature, iterations + peak.iterations
+        subspace = peak.subspace or curvature.separated(curvature.dominant())
+        data = curvature.of_data(subspace)
+        hessian = data + curvature.of_prior(subspace)
+        if not len(held):
+            break
+        marginal, z = Marginal(curvature, subspace, held), peak.slope.point.z.copy()
+        precision, free = marginal.precision(), marginal.free
+        # Given the noise, the rest keeps its Hessian, and the noise gets its marginal precision.
+        coupling = hessian[np.ix_(free, ~free)]
+        explained = coupling.T @ np.linalg.solve(hessian[np.ix_(free, free)], coupling)
+        hessian[np.ix_(~free, ~free)], data = precision + explained, data[np.ix_(free, free)]
+        move = marginal.mode() - z[held]
+        if settled := abs(move @ precision @ move) < LAPLACE.settled**2:
+            break
+        z[held] += move
+        slope = peak.slope.at(z)
+    point = peak.slope.point
+    gaussian = gaussian_of(subspace, hessian, point.z)
+    return Approximation(
+        gaussian,
+        point,
+        np.linalg.eigvalsh(data)[::-1].copy(),
+        point.log_density + gaussian.log_volume - subspace.rest / 2,
+        iterations,
+        held,
+        tuple(_doubts(peak, settled, len(subspace.basis), subspace.next_eigenvalue)),
+    )
+
+
+def _first_solvable(posterior: Posterior, starts: Iterable[Array]) -> Slope:
+    failures = []
+    for z in starts:
+        try:
+            return Slope(posterior, z)
+        except SolveError as failure:
+            failures.append(str(failure))
+    raise no_start(len(failures), failures[0])
+
+
+def _noise_alone(slope: Slope) -> Array:
+    """Return the entries that enter the likelihood but no model, if there is a field."""
+    priors, noise = slope.posterior.priors, slope.posterior.likelihood.sources
+    if not (priors.fields and len(noise)):
+        return noise[:0]
+    weights = np.random.default_rng(0).standard_normal((1, len(slope.point.predictions)))
+    return noise[slope.derivative.adjoint(weights)[0, noise] == 0]
+
+
+def _doubts(peak: Peak, settled: bool, rank: int, next_eigenvalue: float) -> Iterable[str]:
+    if not peak.decrement < NEWTON.acceptable:
+        yield (
+            f"The search for the mode stopped after {peak.iterations} Newton steps, about "
+            f"{peak.decrement**0.5:.2g} standard deviations short of it. The model or the noise may "
+            "not be smooth in the parameters, or its solves may be too inexact."
+        )
+    if not settled:
+        yield f"The noise parameters had not settled after {LAPLACE.rounds} rounds of the search."
+    if next_eigenvalue > LAPLACE.left_out:
+        yield (
+            f"The data inform more directions than the {rank} that fit in memory, so the Laplace "
+            f"approximation is too wide: an eigenvalue of about {next_eigenvalue:.2g} is left out."
+        )
+
+
+def most_probable(posterior: Posterior, found: Approximation) -> Array:
+    """Return the parameters of the highest density. It differs from that of z by a Jacobian."""
+    priors, point = posterior.priors, found.point
+    bounded = np.isfinite(priors.lower) | np.isfinite(priors.upper)
+    bounded[found.held] = False
+    if bounded.any():
+        with contextlib.suppress(SolveError):
+            point = climb(Slope(posterior, point.z, of_parameters=True), found.held).slope.point
+    return point.x
+
+
+@dataclass(frozen=True)
+class Check:
+    """How the exact density differs from a Gaussian, at some draws of the latter."""
+
+    count: int
+    impossible: int
+    #: The standard deviation of the log importance weights.
+    spread: float
+    #: The largest shift of a mean that those weights imply, in standard deviations.
+    shift: float
+
+    @classmethod
+    def of(cls, posterior: Posterior, gaussian: LowRankGaussian, pool: EnsemblePool) -> Check:
+        """Evaluate the density at opposite pairs of draws, whose plain mean is exact."""
+        count = LAPLACE.checks[posterior.forward.cheap]
+        white = np.random.default_rng(0).standard_normal((count // 2, gaussian.size))
+        white = np.vstack([white, -white])
+        logs = posterior.log_densities(gaussian.colour(white), pool) + (white**2).sum(axis=1) / 2
+        possible = logs > -np.inf
+        if possible.sum() < 2:
+            return cls(count, count - int(possible.sum()), np.inf, np.inf)
+        weights = np.exp(logs - logs.max())
+        shift = abs(gaussian.directions @ (weights @ white)).max(initial=0) / weights.sum()
+        with np.errstate(over="ignore"):
+            spread = float(logs[possible].std(ddof=1))
+        return cls(count, count - int(possible.sum()), spread, float(shift))
+
+    @property
+    def fault(self) -> str | None:
+        """What is wrong with the Gaussian, if it is a poor fit."""
+        if self.impossible > LAPLACE.impossible * self.count:
+            return f"{self.impossible} of {self.count} draws from it cannot be solved or have no density"
+        if not self.spread <= LAPLACE.spread:
+            return (
+                f"at {self.count} draws from it, its log density differs from the exact one with a "
+                f"standard deviation of {self.spread:.3g}"
+            )
+        if self.shift > LAPLACE.shift:
+            return (
+                f"the exact density at {self.count} draws from it puts the mean {self.shift:.2g} "
+                "standard deviations away"
+            )
+        return None

@@ -29,6 +29,8 @@ class Chain:
     failure_examples: list[str] = field(default_factory=list)
     #: Whatever the kernel can compute again from `state`. It is not saved.
     cache: Any = None
+    #: What the kernel records of its latest step.
+    statistics: dict[str, Any] = field(default_factory=dict)
 
     def copy(self) -> Chain:
         """Return a chain that can advance without changing this one."""

@@ -14,7 +14,7 @@ from ..structure import Array
 from .chain import Chain
 from .fitting import tail_dof
 from .kernels import Kernel
-from .mixture import Mixture
+from .mixture import Mixture, Modes
 from .modes import no_start
 from .pool import EnsemblePool
 from .posterior import Posterior
@@ -102,9 +102,11 @@ class DelayedAcceptance:
     fine: Posterior
     poor_screen: bool
 
-    def begin(self, chain: Chain, modes: Mixture) -> None:
+    def begin(self, chain: Chain, modes: Modes) -> None:
         """Evaluate the chain's point with the fine model, or find one where that works."""
-        z, wide = chain.point.z, Mixture.blend([(1, modes)], tail_dof(modes.size))
+        z, wide = chain.point.z, modes
+        if isinstance(modes, Mixture):
+            wide = Mixture.blend([(1, modes)], tail_dof(modes.size))
         for _ in range(DELAYED.start_tries):
             if point := chain.attempt(self.fine, z, -np.inf):
                 chain.fine_point, chain.point = point, self.screen(z)
@@ -117,12 +119,13 @@ class DelayedAcceptance:
         start, point = chain.fine_point, chain.point
         assert start is not None
         if chain.rng.random() < DELAYED.unscreened_shares[self.poor_screen]:
-            if (end := self.kernel.step(chain, self.fine, start, tuning)) is not start:
+            if (end := self.kernel.single_step(chain, self.fine, start, tuning)) is not start:
                 chain.fine_point, chain.point = end, self.screen(end.z)
             return
-        substeps = DELAYED.cheap_substeps if self.screen.forward.cheap else 1
+        cheap = self.screen.forward.cheap and not self.kernel.uses_gradients
+        substeps = DELAYED.cheap_substeps if cheap else 1
         for _ in range(substeps if point.possible else 0):
-            point = self.kernel.step(chain, self.screen, point, tuning=False)
+            point = self.kernel.step(chain, self.screen, point, tuning and self.kernel.uses_gradients)
         if point is not chain.point:
             level = start.log_density + point.log_density - chain.point.log_density
             if accepted := chain.attempt(self.fine, point.z, level):

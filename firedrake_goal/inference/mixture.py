@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..structure import Array
+from .gaussian import LowRankGaussian
 
 
 class Mixture:
@@ -110,6 +111,10 @@ class Mixture:
         """Invert `save`, to the last bit."""
         weights, means, scales = (np.array(saved[key]) for key in ("weights", "means", "scales"))
         return cls(weights, means, scales, saved["dof"] or math.inf)
+
+
+#: The Laplace approximation in z: a component at each mode or, with a field, one Gaussian.
+Modes = Mixture | LowRankGaussian
 
 
 def _pick(cumulative: Array, rng: np.random.Generator) -> int:

@@ -12,7 +12,8 @@ import numpy as np
 from ..structure import Array
 from .chain import Chain
 from .delayed import DelayedAcceptance, ErrorModel
-from .mixture import Mixture
+from .kernels import KERNELS
+from .mixture import Modes
 from .modes import no_start
 from .pool import EnsemblePool
 from .posterior import Point
@@ -31,6 +32,8 @@ class RunSettings:
     sampler: str
     delayed_acceptance: bool
     seed: int
+    #: The transitions that make one step.
+    thin: int = 1
 
 
 @dataclass(frozen=True)
@@ -75,9 +78,13 @@ class Run:
         self.tuning_draws = np.zeros((settings.chains, settings.tune, size))
         widths = {"x": size} | dict.fromkeys(["predictions", *self.recorders], width)
         self._kept = {name: np.zeros((*shape, width)) for name, width in widths.items()}
-        self._kept |= {name: np.zeros(shape, bool) for name in ("accepted", "failed")}
         if entries is not None:
             self._kept["log_likelihood"] = np.zeros(shape)
+        self._recorded = list(self._kept)
+        self._kept |= {name: np.zeros(shape, bool) for name in ("accepted", "failed")}
+        kind = KERNELS.get(settings.sampler)  # It may not be chosen yet.
+        self._statistics = kind.statistics if kind else {}
+        self._kept |= {name: np.zeros(shape, own) for name, own in self._statistics.items()}
         self._schedule = Schedule(settings.tune)
 
     @property
@@ -91,7 +98,7 @@ class Run:
         count = max(0, self.iteration - self.settings.tune)
         return {name: values[:, :count] for name, values in self._kept.items()}
 
-    def start(self, modes: Mixture) -> None:
+    def start(self, modes: Modes) -> None:
         """Place the chains apart around the modes, each with its own stream."""
         settings = self.settings
         self.tuning = tuning = Tuning.initial(
@@ -157,6 +164,8 @@ class Run:
         if last in self._schedule.rounds:
             history = self.tuning_draws[:, :last]
             tuning = tuning.adapted(self.targets, chains, history, self._schedule, self.pool)
+        if last == tune:
+            self.tuning_draws = self.tuning_draws[:, :0].copy()  # A field's take much memory.
         self.chains, self.tuning, self.iteration = chains, tuning, last
 
     def _transition(self, chain: Chain) -> Callable[[], Point]:
@@ -186,20 +195,22 @@ class Run:
     def _walk(self, steps: int, index: int) -> tuple[Chain, dict[str, Array]]:
         chain = self.chains[index].copy()
         step, done = self._transition(chain), self.iteration - self.settings.tune
+        if self.settings.thin > 1:
+            step = partial(_repeated, step, chain, self.settings.thin)
         if done < 0:
             return chain, {"z": np.array([step().z for _ in range(steps)])}
         point = chain.fine_point or chain.point
-        names = [name for name in self._kept if name not in ("accepted", "failed")]
-        record = [self._kept[name][index, done - 1] for name in names] if done else None
+        record = [self._kept[name][index, done - 1] for name in self._recorded] if done else None
         rows = []
         for _ in range(steps):
-            start, failures = point, chain.failures
+            start, failures, chain.statistics = point, chain.failures, {}
             moved = (point := step()) is not start
             if moved or record is None:
                 record = self._record(point)
-            rows.append((*record, moved, chain.failures > failures))
+            own = [chain.statistics.get(name, 0) for name in self._statistics]
+            rows.append((*record, moved, chain.failures > failures, *own))
         columns = map(np.array, zip(*rows, strict=True))
-        return chain, dict(zip([*names, "accepted", "failed"], columns, strict=True))
+        return chain, dict(zip(self._kept, columns, strict=True))
 
     def _record(self, point: Point) -> list[Any]:
         """Return what is kept of a point, in the order of the columns."""
@@ -208,3 +219,14 @@ class Run:
             return [point.x, *values]
         log_likelihood = self.targets.estimated.likelihood.log_density(point.x, point.predictions)
         return [point.x, *(value[self._entries] for value in values), log_likelihood]
+
+
+def _repeated(step: Callable[[], Point], chain: Chain, count: int) -> Point:
+    """Make several transitions. The statistics are the last one's, but no divergence is lost."""
+    diverged = False
+    for _ in range(count):
+        point = step()
+        diverged |= chain.statistics.get("diverging", False)
+    if diverged:
+        chain.statistics["diverging"] = True
+    return point

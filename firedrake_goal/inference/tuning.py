@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from ..structure import Array
 from .chain import Chain
 from .delayed import ErrorModel
-from .kernels import KERNELS, Kernel
-from .mixture import Mixture
+from .kernels import KERNELS, Kernel, Round
+from .mixture import Mixture, Modes
 from .pool import EnsemblePool
 from .posterior import Posterior
 from .transport import TransportMap, find_transport
@@ -41,6 +41,7 @@ class Schedule:
     """The steps at which the tuning changes."""
 
     def __init__(self, tune: int) -> None:
+        self.tune = tune
         ends = sorted({round(share * tune) for share in TUNING.rounds})
         self.rounds = [end for end in ends if end >= TUNING.shortest_round]
         #: Up to here the estimator's error is measured.
@@ -51,18 +52,19 @@ class Schedule:
 class Tuning:
     """The state that all chains share."""
 
-    modes: Mixture
+    modes: Modes
     kernel: Kernel
     error_model: ErrorModel
     transport: TransportMap | None = None
 
     @classmethod
     def initial(
-        cls, sampler: str, posterior: Posterior, modes: Mixture, tune: int, pool: EnsemblePool
+        cls, sampler: str, posterior: Posterior, modes: Modes, tune: int, pool: EnsemblePool
     ) -> Tuning:
         """Return the tuning before any step."""
         transport, kind = None, KERNELS[sampler]
         if kind.wants_transport and tune >= TUNING.shortest_for_transport:
+            assert isinstance(modes, Mixture)
             transport, modes = find_transport(posterior, modes, pool) or (None, modes)
         return cls(modes, kind.initial(modes), ErrorModel(), transport)
 
@@ -84,7 +86,9 @@ class Tuning:
         """Return the tuning after a round, given the draws so far. It updates `chains` to match."""
         iteration, targets = history.shape[1], self.transported(targets)
         draws = history[:, iteration // 3 :]  # The first third still shows where chains started.
-        tuning = replace(self, kernel=self.kernel.adapted(self.modes, draws, chains))
+        target, share = self.error_model.applied(targets.estimated), iteration / schedule.tune
+        kernel = self.kernel.adapted(Round(self.modes, draws, chains, target, pool, share))
+        tuning = replace(self, kernel=kernel)
         for chain in chains:
             chain.cache = None
         if not targets.fine or self.error_model.settled or iteration > schedule.half:

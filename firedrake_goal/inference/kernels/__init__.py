@@ -5,9 +5,9 @@ from __future__ import annotations
 import importlib
 import pkgutil
 
-from .base import Kernel
+from .base import Kernel, Round
 
-__all__ = ["KERNELS", "Kernel"]
+__all__ = ["KERNELS", "Kernel", "Round"]
 
 
 def _discover() -> dict[str, type[Kernel]]:

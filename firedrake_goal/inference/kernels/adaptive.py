@@ -1,4 +1,4 @@
-"""The default kernel: independent and local moves on a mixture that is fitted while tuning.
+"""Independent and local moves on a mixture that is fitted while tuning.
 
 The local move is a Crank–Nicolson step about a Student-t density, like ``tpcn`` in
 https://pypi.org/project/minipcn, but here about a mixture of them.
@@ -11,7 +11,6 @@ and a size in the chain's state, so the draws do not depend on where a run is st
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -20,9 +19,9 @@ import numpy as np
 from ...structure import Array
 from ..chain import Chain
 from ..fitting import fit_mixture, tail_dof
-from ..mixture import Mixture
+from ..mixture import Mixture, Modes
 from ..posterior import Batch, Point, Posterior
-from .base import Kernel
+from .base import Kernel, Round
 from .crank_nicolson import STEP, adapt_step, attempt
 
 
@@ -78,8 +77,9 @@ class Adaptive(Kernel):
     independent_share: float
 
     @classmethod
-    def initial(cls, modes: Mixture) -> Self:
+    def initial(cls, modes: Modes) -> Self:
         """See `Kernel`."""
+        assert isinstance(modes, Mixture)
         return cls(_defensive(modes, modes), ADAPTIVE.independent_shares[0])
 
     def initial_state(self) -> dict[str, Any]:
@@ -130,8 +130,10 @@ class Adaptive(Kernel):
             block.known = point, block.log_reference[row]
         return point
 
-    def adapted(self, modes: Mixture, draws: Array, chains: Sequence[Chain]) -> Self:
+    def adapted(self, latest: Round) -> Self:
         """Fit the reference to the latest draws. Move locally more often while it fits badly."""
+        modes, draws, chains = latest.modes, latest.draws, latest.chains
+        assert isinstance(modes, Mixture)
         accepted, tried = (sum(c.state[key] for c in chains) for key in ("accepted", "tried"))
         for chain in chains:
             chain.state.update(_NO_BLOCK, tried=0, accepted=0)
@@ -144,7 +146,7 @@ class Adaptive(Kernel):
         return {"reference": self.reference.save(), "independent_share": self.independent_share}
 
     @classmethod
-    def restore(cls, saved: dict[str, Any], modes: Mixture) -> Self:
+    def restore(cls, saved: dict[str, Any], modes: Modes) -> Self:
         """See `Kernel`."""
         return cls(Mixture.restore(saved["reference"]), saved["independent_share"])
 

@@ -4,12 +4,28 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from ...structure import Array
 from ..chain import Chain
-from ..mixture import Mixture
+from ..mixture import Modes
+from ..pool import EnsemblePool
 from ..posterior import Point, Posterior
+
+
+@dataclass(frozen=True)
+class Round:
+    """What a kernel may learn from at the end of a round of tuning."""
+
+    modes: Modes
+    #: Recent points in z, with the axes chain, draw and entry.
+    draws: Array
+    chains: Sequence[Chain]
+    target: Posterior
+    pool: EnsemblePool
+    #: How much of the tuning is done.
+    share: float
 
 
 class Kernel(ABC):
@@ -23,10 +39,16 @@ class Kernel(ABC):
     name: ClassVar[str]
     #: Whether to look for a transport map that straightens a curved ridge.
     wants_transport: ClassVar[bool] = False
+    #: Whether it works however fine a field's mesh is. Only then does it get a `LowRankGaussian`.
+    serves_fields: ClassVar[bool] = False
+    #: Whether a step takes many gradients, which it counts in ``chain.state["gradients"]``.
+    uses_gradients: ClassVar[bool] = False
+    #: The type of each value that a step leaves in ``chain.statistics``, for ``sample_stats``.
+    statistics: ClassVar[dict[str, type]] = {}
 
     @classmethod
     @abstractmethod
-    def initial(cls, modes: Mixture) -> Self:
+    def initial(cls, modes: Modes) -> Self:
         """Return the kernel before any tuning, given the Laplace approximation in z."""
 
     def initial_state(self) -> dict[str, Any]:
@@ -41,15 +63,19 @@ class Kernel(ABC):
         adapt ``chain.state`` only while `tuning`.
         """
 
-    def adapted(self, modes: Mixture, draws: Array, chains: Sequence[Chain]) -> Self:
-        """Return the kernel after a round of tuning, given recent draws (chain, draw, entry)."""
+    def single_step(self, chain: Chain, target: Posterior, start: Point, tuning: bool) -> Point:
+        """Like `step`, but evaluate the target once at most."""
+        return self.step(chain, target, start, tuning)
+
+    def adapted(self, latest: Round) -> Self:
+        """Return the kernel after a round of tuning."""
         return self
 
     def save(self) -> dict[str, Any]:
-        """Return what `restore` needs, by name and in values that JSON can hold."""
+        """Return what `restore` needs, by name, as arrays or values that JSON can hold."""
         return {}
 
     @classmethod
-    def restore(cls, saved: dict[str, Any], modes: Mixture) -> Self:
+    def restore(cls, saved: dict[str, Any], modes: Modes) -> Self:
         """Invert `save`, to the last bit. The default suits a kernel that `adapted` keeps."""
         return cls.initial(modes)

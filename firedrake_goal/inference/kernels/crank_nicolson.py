@@ -9,7 +9,7 @@ import numpy as np
 
 from ...structure import Array
 from ..chain import Chain
-from ..mixture import Mixture
+from ..mixture import Modes
 from ..posterior import Point, Posterior
 
 
@@ -29,7 +29,7 @@ STEP = StepSettings()
 
 
 def attempt(
-    chain: Chain, target: Posterior, reference: Mixture, start: Point, z: Array
+    chain: Chain, target: Posterior, reference: Modes, start: Point, z: Array
 ) -> Point | None:
     """Test a proposal z from any move that is reversible for `reference`."""
     here, there = reference.log_density(np.array((start.z, z)))

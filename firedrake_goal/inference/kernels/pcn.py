@@ -11,13 +11,11 @@ import math
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
-
 from ..chain import Chain
-from ..mixture import Mixture
+from ..mixture import Modes
 from ..posterior import Point, Posterior
 from .base import Kernel
-from .crank_nicolson import STEP, adapt_step, attempt
+from .crank_nicolson import STEP, adapt_step
 
 
 @dataclass(frozen=True)
@@ -25,12 +23,12 @@ class PreconditionedCrankNicolson(Kernel):
     """Local moves that leave the standard normal invariant."""
 
     name = "pcn"
-    normal: Mixture
+    serves_fields = True
 
     @classmethod
-    def initial(cls, modes: Mixture) -> Self:
+    def initial(cls, modes: Modes) -> Self:
         """See `Kernel`."""
-        return cls(Mixture(np.ones(1), np.zeros((1, modes.size)), np.eye(modes.size)[None]))
+        return cls()
 
     def initial_state(self) -> dict[str, Any]:
         """See `Kernel`."""
@@ -38,9 +36,10 @@ class PreconditionedCrankNicolson(Kernel):
 
     def step(self, chain: Chain, target: Posterior, start: Point, tuning: bool) -> Point:
         """See `Kernel`."""
-        chain.rng.random()  # Unused, but a seed then gives the draws that it gave in version 0.1.
-        z = self.normal.move(start.z, math.exp(chain.state["log_step"]), chain.rng)
-        point = attempt(chain, target, self.normal, start, z)
+        chain.rng.random(2)  # Unused, but a seed then gives the draws that it gave in version 0.1.
+        step = math.exp(chain.state["log_step"])
+        z = math.sqrt(1 - step**2) * start.z + step * chain.rng.standard_normal(len(start.z))
+        point = chain.attempt(target, z, start.log_density - (z - start.z) @ (z + start.z) / 2)
         if tuning:
             adapt_step(chain, point is not None)
         return point or start

@@ -156,7 +156,7 @@ class _Tempered(Likelihood):
 
     def __init__(self, cold: Likelihood, temperature: float) -> None:
         super().__init__(cold.observations, cold.levels)
-        self._cold, self._temperature = cold, temperature
+        self._cold, self._temperature, self.sources = cold, temperature, cold.sources
 
     def log_densities(self, x: Array, predicted: Array) -> Array:
         return self._cold.log_densities(x, predicted) / self._temperature
@@ -189,7 +189,7 @@ class _Widened(Likelihood):
     def __init__(self, narrow: Likelihood, shift: Array, variance: Array) -> None:
         super().__init__(narrow.observations, narrow.levels)
         self._narrow, self._variance = narrow, variance
-        self.best = narrow.best - shift
+        self.best, self.sources = narrow.best - shift, narrow.sources
 
     def scale(self, x: Array) -> Array:
         return np.sqrt(self._narrow.scale(x) ** 2 + self._variance)

@@ -76,7 +76,9 @@ class Custom(Likelihood):
     ) -> None:
         super().__init__(observations, {})
         self._function, self._parameters, self._names = function, priors.structure, names
-        self.sources = priors.structure.indices(names)
+        if fields := [name for name in names if name in priors.structure.fields]:
+            raise ModelError(f"The `noise` function takes {fields[0]!r}, which is a field.")
+        self.sources = np.sort(priors.structure.indices(names))
         self._keys = [k for k in observations.structure.shapes if k not in observations.predicted]
         # A missing reading repeats another, so that the function sees valid numbers only.
         self._source = np.searchsorted(observations.observed, np.arange(len(observations.data)))

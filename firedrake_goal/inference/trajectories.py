@@ -1,0 +1,91 @@
+"""One No-U-Turn transition by mici, in which a Gaussian's part of the motion is exact.
+
+In coordinates where that Gaussian is the standard normal, its motion is a rotation, and leapfrog
+integrates only the rest. So the step size does not fall as a field's mesh is refined. See
+A. Beskos, F. J. Pinski, J. M. Sanz-Serna and A. M. Stuart, Stoch. Process. Appl. 121 (2011) 2201.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from mici import adapters, integrators, states, systems, transitions
+
+from ..structure import Array
+from .gaussian import LowRankGaussian
+from .posterior import Point
+
+#: A point with the gradient of its log density in z, which is None where there is no density.
+Sloped = tuple[Point, Array | None]
+
+
+class _System(systems.GaussianEuclideanMetricSystem):
+    """The position is the white noise behind z, and the metric is the identity."""
+
+    def __init__(
+        self, gaussian: LowRankGaussian, evaluate: Callable[[Array], Sloped], start: Sloped
+    ) -> None:
+        self._gaussian, self._evaluate, self._start = gaussian, evaluate, start
+        self.origin = gaussian.whiten(start[0].z)
+
+    @states.cache_in_state("pos")
+    def sloped(self, state: Any) -> Sloped:
+        if np.array_equal(state.pos, self.origin):
+            return self._start
+        return self._evaluate(self._gaussian.colour(state.pos))
+
+    def h1(self, state: Any) -> float:
+        return -self.sloped(state)[0].log_density - state.pos @ state.pos / 2
+
+    @states.cache_in_state("pos")
+    def dh1_dpos(self, state: Any) -> Array:
+        gradient = self.sloped(state)[1]
+        return 0 * state.pos if gradient is None else -self._gaussian.power(gradient, 1) - state.pos
+
+    def h2(self, state: Any) -> float:
+        return (state.pos @ state.pos + state.mom @ state.mom) / 2
+
+    def dh2_dmom(self, state: Any) -> Array:
+        return state.mom
+
+    def h2_flow(self, state: Any, dt: float) -> None:
+        cos, sin = math.cos(dt), math.sin(dt)
+        state.pos, state.mom = cos * state.pos + sin * state.mom, cos * state.mom - sin * state.pos
+
+
+def transition(
+    gaussian: LowRankGaussian,
+    evaluate: Callable[[Array], Sloped],
+    start: Sloped,
+    step_size: float,
+    depth: int,
+    rng: np.random.Generator,
+) -> tuple[Sloped, dict[str, Any]]:
+    """Return the next point, and the statistics of the trajectory under ArviZ's names."""
+    system = _System(gaussian, evaluate, start)
+    state = states.ChainState(pos=system.origin, mom=rng.standard_normal(gaussian.size), dir=1)
+    sampler = transitions.MultinomialDynamicIntegrationTransition(
+        system, integrators.LeapfrogIntegrator(system, step_size), max_tree_depth=depth
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        state, stats = sampler.sample(state, rng)
+    return system.sloped(state), {
+        "diverging": stats["diverging"],
+        "energy": system.h(state),
+        "step_size": step_size,
+        "n_steps": stats["n_step"],
+        "tree_depth": stats["tree_depth"] + 1,
+        "acceptance_rate": float(stats["av_metrop_accept_prob"]),
+    }
+
+
+def averaged(history: dict[str, Any], acceptance: float, target: float) -> float:
+    """Add a trajectory to the `history` of dual averaging, and return the next step size."""
+    holder = SimpleNamespace(integrator=SimpleNamespace())
+    adapter = adapters.DualAveragingStepSizeAdapter(target)
+    adapter.update(history, None, {"accept_stat": acceptance}, holder)
+    return holder.integrator.step_size

@@ -10,6 +10,7 @@ except ImportError as _error:
     ) from _error
 
 from .calibration import Calibration
+from .calibration.laplace import Laplace
 from .calibration.verification import Verification
 from .errors import ModelError, ReliabilityWarning
 from .estimate import Estimate
@@ -36,6 +37,7 @@ __all__ = [
     "FieldValue",
     "ForwardModel",
     "GaussianNoise",
+    "Laplace",
     "LogNormalNoise",
     "Matern",
     "Model",

@@ -16,10 +16,10 @@ from ..forward import Experiment
 from ..inference.counts import SolveCounts
 from ..inference.likelihoods import Observations, as_noise
 from ..inference.likelihoods.stacked import StackedLikelihood
-from ..inference.priors import Priors, is_one_entry
+from ..inference.priors import FieldPrior, Priors, is_one_entry
 from ..reduction.full_order import BoundProblem
 from ..storage.tree import require_storable
-from ..structure import Array
+from ..structure import Array, Shape, finite_array
 from .specification import BoundExperiment, Specification
 
 
@@ -69,6 +69,12 @@ class Arguments:
             experiment._require_free(name for name in priors if name not in self.names)
         if both := [name for name in priors if name in (values or ())]:
             raise ModelError(f"{both[0]!r} has both a prior and a fixed value in `values`.")
+        fields = [name for name, prior in priors.items() if isinstance(prior, FieldPrior)]
+        if fields and isinstance(about, str):
+            raise ModelError(
+                f'about="auto" cannot cover the draws of the field {fields[0]!r} with a few points. '
+                'Pass `estimator="fine"`, or `about` values such as the result of `find_map`.'
+            )
         self._trace(priors)
         require_storable(self.priors.structure, "parameter")
 
@@ -132,7 +138,7 @@ class Arguments:
             name: found[0].shape
             for experiment in self.experiments.values()
             for name, found in experiment._declaration.defaults.items()
-            if found
+            if found and not isinstance(priors.get(name), FieldPrior)
         }
         unsure = [name for name in self.names if name not in known and is_one_entry(priors[name])]
         failures = []
@@ -150,7 +156,7 @@ class Arguments:
         raise failures[0]
 
     def _problem(self, key: str | None) -> tuple[Problem, dict[str, Array]]:
-        medians = self.priors.structure.split(self.median)
+        medians = self.priors.structure.pack(self.median)
         with naming(key):
             sampled = self.checked(
                 key, {name: medians[name] for name in self.sampled[key]}, "priors"
@@ -219,6 +225,18 @@ class Arguments:
                 rank,
             )
 
+    def flat(self, values: Mapping[str, Any]) -> Array:
+        """Like `vector`, with the noise parameters too."""
+        structure, x = self.priors.structure, self.vector(values)
+        for name in (name for name in structure.shapes if name not in self.names):
+            if name not in values:
+                raise ModelError(f"No value was given for the sampled parameter {name!r}.")
+            value = finite_array(values[name], f"The value of {name!r}")
+            if value.shape != structure.shapes[name]:
+                raise _wrong_shape(name, value.shape, structure.shapes[name])
+            x[structure.slices[name]] = value.ravel()
+        return x
+
     def vector(self, values: Any) -> Array:
         """Return `x` for a dict with a value for each sampled name. Noise parameters may lack."""
         structure, x = self.priors.structure, self.median.copy()
@@ -237,13 +255,20 @@ class Arguments:
             for name in self.sampled[key]:
                 if name not in given:
                     raise ModelError(f"No value was given for the sampled parameter {name!r}.")
-                if given[name].shape != structure.shapes[name]:
+                if getattr(given[name], "nodes", None) is not structure.fields.get(name):
                     raise ModelError(
-                        f"{name!r} was given shape {given[name].shape}, but its prior has "
-                        f"{structure.shapes[name]}."
+                        f"{name!r} must be a Function in the space of its prior."
+                        if name in structure.fields
+                        else f"{name!r} was given a Function, but its prior is no field."
                     )
+                if given[name].shape != structure.shapes[name]:
+                    raise _wrong_shape(name, given[name].shape, structure.shapes[name])
                 x[structure.slices[name]] = given[name].ravel()
         return x
+
+
+def _wrong_shape(name: str, given: Shape, expected: Shape) -> ModelError:
+    return ModelError(f"{name!r} was given shape {given}, but its prior has {expected}.")
 
 
 def _experiments(pair: Any) -> dict[str | None, Experiment]:

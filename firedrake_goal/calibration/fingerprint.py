@@ -28,17 +28,30 @@ def fingerprint(spec: Specification) -> dict[str, list[Any]]:
     return {"list of experiments": names} | parts
 
 
+def white_pattern(size: int) -> Array:
+    """Return numbers that look like white noise, and are the same in any version of NumPy."""
+    return np.sqrt(2) * np.cos(np.arange(size) ** 2.0)
+
+
 def _of_experiment(experiment: BoundExperiment, spec: Specification) -> dict[str, list[Any]]:
     bound, priors, likelihood = experiment.bound, spec.priors, experiment.likelihood
-    points = priors.constrain(np.outer([0.1, -0.4, 0.6], np.linspace(1, 2, priors.size)))
+    own, fields, z = priors.scalars, priors.structure.fields, white_pattern(priors.size)
+    z[own] = np.linspace(1, 2, len(own))
+    points = priors.constrain(np.outer([0.1, -0.4, 0.6], z))
     with bound.working():
         models = _models(bound.problem, [bound.mu(x) for x in points])
     point = experiment.about
     about = point.tolist() if isinstance(point, np.ndarray) else [str(point)]
-    marks = np.concatenate([priors.lower, priors.upper, *points, priors.log_density(points)])
+    marks = [priors.lower[own], priors.upper[own], *points[:, own], priors.log_density(points)]
+    labels = priors.structure.only(n for n in priors.structure.shapes if n not in fields).labels()
+    for name, entries in ((name, priors.structure.slices[name]) for name in fields):
+        # An offset as large as the field tells the sign of its mean.
+        values = points[:, entries] + abs(points[:, entries]).max()
+        labels.append(f"{name}{list(priors.structure.shapes[name])}")
+        marks.append(np.linalg.norm(values * np.linspace(1, 2, values.shape[1]), axis=1))
     observations = likelihood.observations
     return {
-        "prior": [*priors.structure.labels(), *marks.tolist()],
+        "prior": [*labels, *np.concatenate(marks).tolist()],
         **models,
         "set of data": [float(observations.has_data), *observations.data.tolist()],
         "noise": [type(likelihood).__name__, *likelihood.fingerprint()],

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import ModelError, recording, repeat_warnings, require_count
+from ..errors import ModelError, recording, repeat_warnings, require_count, warn
 from ..forward import Experiment
 from ..inference import evidence
 from ..inference.counts import SolveCounts
 from ..inference.gradients import log_density_gradient
+from ..inference.laplace import most_probable
+from ..inference.mixture import Mixture
 from ..inference.modes import maximise
 from ..inference.pool import pool_for
 from ..inference.posterior import Point, Posterior
@@ -24,6 +26,7 @@ from ..structure import Array, real_array
 from . import reliability
 from .arguments import Arguments
 from .constants import constant_data
+from .laplace import Laplace, poor_fit
 from .offline import Maps, OfflineStage
 from .sampling import Sampling
 from .verification import Verification
@@ -45,6 +48,7 @@ class Calibration:
     priors
         For each sampled name, a frozen continuous ``scipy.stats`` distribution. An array takes a
         distribution with array arguments, a list of distributions, or a multivariate normal or t.
+        A field takes a `Matern`.
     noise
         A standard deviation that broadcasts over the QoI, or the name of an entry of `priors`.
         Or a `GaussianNoise`, a `StudentNoise`, a `LogNormalNoise`, or a function
@@ -187,12 +191,14 @@ class Calibration:
         Parameters
         ----------
         x : array_like
-            The parameter values as a flat array, in the order of `priors`.
+            The parameter values as a flat array, in the order of `priors`. `Matern.values` gives a
+            field's part. Or a dict with a value for each name.
 
         Returns
         -------
         float
             It is −∞ outside the prior's support, where no solve is made, and where a solve fails.
+            A field's prior leaves out its constant.
         """
         return self._point(x).log_density
 
@@ -218,12 +224,11 @@ class Calibration:
         return targets.fine or targets.estimated
 
     def _point(self, x: Any) -> Point:
-        x = np.atleast_1d(real_array(x, "`x`"))
-        if x.shape != (self._priors.size,):
-            raise ModelError(
-                f"`x` has shape {x.shape}, but must be flat and hold "
-                f"{self._priors.structure.labels()}."
-            )
+        structure = self._priors.structure
+        x = self._arguments.flat(x) if isinstance(x, Mapping) else real_array(x, "`x`")
+        if (x := np.atleast_1d(x)).shape != (structure.size,):
+            parts = structure.shapes if structure.fields else structure.labels()
+            raise ModelError(f"`x` has shape {x.shape}, but must be flat and hold {parts}.")
         if np.isnan(x).any():
             raise ModelError(f"`x` holds NaN: {self._priors.structure.describe(x)}.")
         log_prior = float(self._priors.log_density(x))
@@ -232,23 +237,55 @@ class Calibration:
         return self._posterior().given_prior(x, x, log_prior)
 
     def find_map(self) -> dict[str, Any]:
-        """Find the maximum of `log_density`, from many starts.
+        """Find the maximum of `log_density`.
+
+        Without a field the search has many starts. With one, a sampled noise level is at the mode
+        of its marginal density, since the field could otherwise fit the noise itself.
 
         Returns
         -------
         dict
-            A value for each name in `priors`.
+            A value for each name in `priors`. A field is a ``Function``.
 
         Warns
         -----
         ReliabilityWarning
             If the maximum misses the readings by more than their noise explains.
         """
-        offline = self._current()
-        modes = offline.modes()
-        x = maximise(self._posterior(), modes, self._pool)
+        return self._priors.structure.pack(self._maximum(self._current()))
+
+    def _maximum(self, offline: OfflineStage) -> Array:
+        if isinstance(modes := offline.modes(), Mixture):
+            x = maximise(self._posterior(), modes, self._pool)
+        else:
+            x = most_probable(self._posterior(), offline.laplace())
+            for message in offline.laplace().doubts:
+                warn(message, self._pool.rank)
         reliability.check_maximum(offline, x)
-        return self._priors.structure.pack(x)
+        return x
+
+    def laplace(self) -> Laplace:
+        """Approximate the posterior by a Gaussian at its mode.
+
+        Returns
+        -------
+        Laplace
+            It has ``map``, ``std``, ``eigenvalues``, ``log_evidence`` and ``sample``.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the exact density at a few draws shows that the Gaussian is a poor fit, and as
+            `find_map` does.
+        """
+        offline, issued = self._current(), list[str]()
+        with recording(issued):
+            x, found = self._maximum(offline), offline.laplace()
+            for message in (*found.doubts, poor_fit(offline, found)):
+                if message and message not in issued:
+                    warn(message, self._pool.rank)
+        warnings = list(dict.fromkeys([*self._warnings, *offline.warnings, *issued]))
+        return Laplace(offline, found, x, constant_data(self._arguments), warnings)
 
     def sample(
         self,
@@ -256,12 +293,15 @@ class Calibration:
         *,
         tune: int = 1000,
         chains: int = 4,
-        sampler: str = "adaptive",
+        sampler: str = "auto",
         delayed_acceptance: bool = False,
         seed: int | None = None,
         path: str | os.PathLike[str] | None = None,
         progress: bool = True,
         save_every: float = 2.0,
+        thin: int = 1,
+        target_accept: float = 0.8,
+        field_memory: float = 2e9,
     ) -> xr.DataTree:
         """Draw from the posterior.
 
@@ -274,7 +314,8 @@ class Calibration:
         chains
             The number of chains.
         sampler
-            ``"adaptive"``, or the paper's ``"pcn"``.
+            ``"adaptive"``, ``"nuts"``, or the paper's ``"pcn"``. The default picks one by the
+            problem, or keeps that of the run at `path`. See :doc:`samplers`.
         delayed_acceptance
             Screen proposals with the estimator and accept them with the fine model, so that the
             draws come from the fine model's own posterior. It costs up to one fine solve a draw.
@@ -288,6 +329,12 @@ class Calibration:
             Whether to show a progress bar.
         save_every
             The least number of seconds between saves. Saving takes at most a tenth of the time.
+        thin
+            The transitions in each step, of which only the last is stored.
+        target_accept
+            The acceptance rate that ``"nuts"`` aims for. A higher one takes shorter steps.
+        field_memory
+            The most bytes that the stored draws of fields may take. A larger run is refused.
 
         Returns
         -------
@@ -312,6 +359,9 @@ class Calibration:
             seed=seed,
             path=path,
             save_every=save_every,
+            thin=thin,
+            target_accept=target_accept,
+            field_memory=field_memory,
         )
         return sampling(progress, self._warnings)
 

@@ -16,7 +16,9 @@ import numpy as np
 from ..errors import SolveError, recording
 from ..estimation.singular import warn_of_nullspace
 from ..inference.forward_map import ForwardMap
-from ..inference.mixture import Mixture
+from ..inference.gaussian import LowRankGaussian
+from ..inference.laplace import Approximation, approximate
+from ..inference.mixture import Mixture, Modes
 from ..inference.pool import EnsemblePool
 from ..inference.posterior import Posterior
 from ..inference.stack import parts_of
@@ -32,6 +34,10 @@ from .automatic import place, restore_points
 from .specification import BoundExperiment, Specification
 
 _PACKAGES = ("firedrake", "pyadjoint-ad", "petsc4py", "numpy", "scipy", "arviz")
+# With a field, the starts that are tried until one can be solved.
+_FIELD_STARTS = 8
+# Samplers do without the directions in which the posterior is this nearly as wide as the prior.
+_UNINFORMED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,7 @@ class Maps:
     #: Q(u₀), for a pair.
     coarse: ForwardMap | None
     #: The Laplace approximation. Without training, it is found only when it is needed.
-    modes: Mixture | None
+    modes: Modes | None
     placement: Placement | None
     #: The attributes of a result that say how it was evaluated.
     description: dict[str, Any]
@@ -58,11 +64,13 @@ class OfflineStage:
         self.spec, self.pool, self.progress = spec, pool, progress
         self.counts = spec.experiments[0].bound.counts
         self._maps: Maps | None = None
+        self._laplace: Approximation | None = None
         #: The warnings of the set-up, which each result keeps.
         self.warnings: list[str] = []
 
     def _trainer(self) -> Trainer:
-        kind = ReducingTrainer if self.spec.reduce else Trainer
+        # No small basis covers the draws of a field.
+        kind = ReducingTrainer if self.spec.reduce and not self.spec.priors.fields else Trainer
         return kind(self.spec.priors, self.spec.likelihood, self.pool, self.progress)
 
     def maps(self) -> Maps:
@@ -73,18 +81,36 @@ class OfflineStage:
             self._maps = replace(maps, fine_solves=self.counts["fine"] - before)
         return self._maps
 
-    def modes(self) -> Mixture:
+    def modes(self) -> Modes:
         """Return the Laplace approximation of the posterior."""
         maps, before = self.maps(), self.counts["fine"]
         if maps.modes is not None:
             return maps.modes
         spec = self.spec
         trainer = Trainer(spec.priors, spec.likelihood, self.pool, self.progress)
-        with recording(self.warnings):
-            _, modes = trainer.search(maps.forward)
+        modes: Modes
+        if spec.priors.fields:
+            modes, before = self.laplace().gaussian.trimmed(_UNINFORMED), self.counts["fine"]
+            maps = self.maps()
+        else:
+            with recording(self.warnings):
+                _, modes = trainer.search(maps.forward)
         solves = maps.fine_solves + self.counts["fine"] - before
         self._maps = replace(maps, modes=modes, fine_solves=solves)
         return modes
+
+    def laplace(self) -> Approximation:
+        """Return the Gaussian at the heaviest mode, from adjoints."""
+        if self._laplace is None:
+            priors = self.spec.priors
+            starts = priors.spread_out(_FIELD_STARTS) if priors.fields else self.modes().means
+            maps, before = self.maps(), self.counts["fine"]
+            with self.progress.stage("Finding the mode by Newton's method"):
+                self._laplace = approximate(self.targets().estimated, starts)
+            if maps.modes is None:
+                solves = maps.fine_solves + self.counts["fine"] - before
+                self._maps = replace(maps, fine_solves=solves)
+        return self._laplace
 
     def _build(self) -> Maps:
         spec, trainer = self.spec, self._trainer()
@@ -140,12 +166,12 @@ class OfflineStage:
     def save(self) -> dict[str, Array]:
         """Return the result of the set-up as named arrays."""
         modes, maps, trainer = self.modes(), self.maps(), self._trainer()
-        arrays = {
-            "setup_fine_solves": np.array([maps.fine_solves]),
-            "mode_weights": modes.given_weights,
-            "mode_means": modes.means,
-            "mode_scales": modes.scales,
-        }
+        arrays = {"setup_fine_solves": np.array([maps.fine_solves])}
+        if isinstance(modes, Mixture):
+            arrays["mode_weights"] = modes.given_weights
+            arrays |= {"mode_means": modes.means, "mode_scales": modes.scales}
+        else:
+            arrays |= {f"laplace_{name}": array for name, array in modes.save().items()}
         for kind, trained in (("forward", maps.forward), ("coarse", maps.coarse)):
             for prefix, part in _prefixed(kind, trained) if trained else ():
                 arrays |= {prefix + name: array for name, array in trainer.save(part).items()}
@@ -167,6 +193,12 @@ class OfflineStage:
             else:
                 full = spec.stacked([_full_order(experiment) for experiment in spec.experiments])
             check(full)
+            if spec.priors.fields:
+                gaussian = LowRankGaussian.restore(_part(arrays, "laplace_"))
+                description = self._describe(trainer, full, full)
+                solves = int(arrays["setup_fine_solves"][0])
+                self._maps = Maps(full, full, spec.coarse, gaussian, None, description, solves)
+                return
             modes = Mixture(arrays["mode_weights"], arrays["mode_means"], arrays["mode_scales"])
 
             def restored(kind: str, source: ForwardMap) -> ForwardMap | None:
@@ -179,8 +211,9 @@ class OfflineStage:
             )
             if coarse:
                 coarse = restored("coarse", coarse) or trainer.train_coarse(coarse, forward, modes)
-        description, solves = self._describe(trainer, full, forward), arrays["setup_fine_solves"]
-        self._maps = Maps(forward, full, coarse, modes, placement, description, int(solves[0]))
+        description = self._describe(trainer, full, forward)
+        solves = int(arrays["setup_fine_solves"][0])
+        self._maps = Maps(forward, full, coarse, modes, placement, description, solves)
 
 
 def _full_order(experiment: BoundExperiment) -> FullOrderMap:

@@ -13,9 +13,10 @@ import numpy as np
 
 from ..errors import SolveError
 from ..inference.forward_map import ForwardMap
-from ..inference.mixture import Mixture
+from ..inference.mixture import Mixture, Modes
 from ..inference.pool import EnsemblePool
 from ..structure import Array
+from .fingerprint import white_pattern
 from .specification import Specification
 
 
@@ -39,11 +40,14 @@ PROBES = ProbeSettings()
 
 
 def take_probes(
-    spec: Specification, maps: Sequence[ForwardMap], modes: Mixture, pool: EnsemblePool
+    spec: Specification, maps: Sequence[ForwardMap], modes: Modes, pool: EnsemblePool
 ) -> dict[str, Array]:
     """Return the predictions of some full-order maps at three points, as named arrays."""
-    uneven = np.linspace(1, 2, modes.size)
-    step = PROBES.distance * modes.factors[0] @ uneven / np.linalg.norm(uneven)
+    if isinstance(modes, Mixture):
+        uneven = np.linspace(1, 2, modes.size)
+        step = PROBES.distance * modes.factors[0] @ uneven / np.linalg.norm(uneven)
+    else:
+        step = modes.power(white_pattern(modes.size), 1)
     points = spec.priors.constrain(modes.means[0] + np.outer([0, 1, -1], step))
     points = points[spec.priors.contains(points)]
     return {

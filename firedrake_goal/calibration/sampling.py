@@ -7,6 +7,7 @@ import os
 import secrets
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -23,17 +24,19 @@ from ..errors import (
     stored_warnings,
     warn,
 )
+from ..inference.choice import SAMPLERS, choose, require_suitable
 from ..inference.diagnostics import failure_warning
 from ..inference.forward_map import ForwardMap
 from ..inference.interrupts import Interrupted, deferred_signals
-from ..inference.kernels import KERNELS
+from ..inference.mixture import Modes
 from ..inference.posterior import Posterior
+from ..inference.priors import Priors
 from ..inference.run import Run
 from ..inference.tuning import Targets
 from ..memory import require_memory
 from ..storage import schema
 from ..storage.files import RunFile, Saved
-from ..storage.tree import build_tree, kept_draws, stored_keys, stores_all
+from ..storage.tree import build_tree, kept_draws, prior_draws, stored_keys, stores_all
 from ..structure import Array
 from . import reliability
 from .fingerprint import difference, fingerprint
@@ -44,7 +47,6 @@ from .probes import probes_agree, take_probes
 _BEAT = 0.3
 # Saving takes at most this share of the time.
 _SAVING = 0.1
-_PRIOR_DRAWS = 2000
 _UNCHECKED = "The run was saved before its end, so its draws are unchecked. Resume it to finish."
 
 
@@ -64,10 +66,18 @@ class Sampling:
         seed: int | None,
         path: str | os.PathLike[str] | None,
         save_every: float,
+        thin: int,
+        target_accept: float,
+        field_memory: float,
     ) -> None:
         for name, value, least in (("draws", draws, 1), ("tune", tune, 0), ("chains", chains, 1)):
             require_count(name, value, least)
-        require_choice("sampler", sampler, KERNELS)
+        require_count("thin", thin, 1)
+        require_choice("sampler", sampler, SAMPLERS)
+        require_suitable(sampler, offline.spec.priors)
+        if not isinstance(target_accept, float) or not 0 < target_accept < 1:
+            raise ModelError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
+        _require_room(offline.spec.priors, chains * max(draws, tune), field_memory)
         if seed is not None:
             require_count("seed", seed, 0)
         if not isinstance(save_every, int | float) or not save_every >= 0:
@@ -81,6 +91,8 @@ class Sampling:
             "sampler": sampler,
             "delayed_acceptance": bool(delayed_acceptance),
             "seed": None if seed is None else int(seed),
+            "thin": int(thin),
+            "target_accept": float(target_accept),
         }
         self._priors, self._likelihood = self._spec.priors, self._spec.likelihood
         # The tree and the saved file are built from copies.
@@ -135,6 +147,8 @@ class Sampling:
         if file and saved:
             pool.on_root(lambda: self._require_same(file, saved.state))
         settings = saved.state["settings"] if saved else self._asked
+        if settings["sampler"] == "auto":  # The saved run had not chosen yet.
+            settings = settings | {"sampler": self._asked["sampler"]}
         seed = pool.on_root(
             lambda: secrets.randbits(63) if settings["seed"] is None else settings["seed"]
         )
@@ -144,8 +158,9 @@ class Sampling:
     def _require_same(self, file: RunFile, state: dict[str, Any]) -> None:
         if part := difference(self._fingerprint, state["fingerprint"]):
             raise file.refusal(f"is from a different problem: it has another {part}")
+        saved = schema.encode_settings(schema.decode_settings(state["settings"]))
         for name, asked in self._asked.items():
-            if asked is not None and asked != (theirs := state["settings"][name]):
+            if asked not in (None, "auto", theirs := saved[name]) and theirs != "auto":
                 raise file.refusal(
                     f"holds a different run: it has {name}={theirs!r}, not {asked!r}"
                 )
@@ -161,7 +176,10 @@ class Sampling:
             entries = observations.structure.indices(stored_keys(observations).shapes)
             offline.progress.note("The QoI is too large to be stored for each draw.")
         recorders = {"coarse_qoi": self._coarse_qoi} if spec.coarse and entries is None else {}
-        self._run = run = Run(targets, self._settings, self._draws, self._pool, recorders, entries)
+        new_run = partial(
+            Run, draws=self._draws, pool=self._pool, recorders=recorders, entries=entries
+        )
+        self._run = run = new_run(targets, self._settings)
         if saved and saved.state["run"]:
             offline.restore(saved.arrays, partial(self._require_same_predictions, saved))
             run.targets = offline.targets(self._settings.delayed_acceptance)
@@ -169,17 +187,22 @@ class Sampling:
             return
         self._save()
         modes = offline.modes()
-        self._attrs, run.targets = (
-            offline.attrs(),
-            offline.targets(self._settings.delayed_acceptance),
-        )
+        self._attrs, targets = offline.attrs(), offline.targets(self._settings.delayed_acceptance)
         with offline.progress.stage("Starting the chains"):
+            if self._settings.sampler == "auto":
+                self._counted(partial(self._choose, targets.estimated, modes))
+            self._run = run = new_run(targets, self._settings)
             if self._file:
                 probes = take_probes(spec, self._probed(offline.maps().full), modes, self._pool)
                 self._setup = offline.save() | probes
             self._counted(partial(run.start, modes))
         self._saved_at = -1
         self._save()
+
+    def _choose(self, posterior: Posterior, modes: Modes) -> None:
+        sampler = choose(posterior, modes, self._settings.delayed_acceptance, self._pool)
+        self._offline.progress.note(f"The sampler is {sampler!r}")
+        self._settings = replace(self._settings, sampler=sampler)
 
     def _resume(self, saved: Saved) -> None:
         run, state = self._run, saved.state
@@ -283,7 +306,11 @@ class Sampling:
         """Check the finished run, and return and save its tree with what was found."""
         run, tree = self._run, self._tree()
         attrs, found = reliability.check_draws(self._offline, tree)
-        own = failure_warning(run.chains, run.kept["failed"]), self._coarse_warning()
+        own = (
+            failure_warning(run.chains, run.kept["failed"]),
+            _divergence_warning(run.kept),
+            self._coarse_warning(),
+        )
         self._attrs, self._findings = self._attrs | attrs, [*filter(None, own), *found]
         del tree.attrs["warnings"]
         tree.attrs |= attrs
@@ -320,7 +347,7 @@ class Sampling:
 
     @cached_property
     def _prior_draws(self) -> Array:
-        return self._priors.draw(_PRIOR_DRAWS, np.random.default_rng(self._settings.seed))
+        return prior_draws(self._priors, np.random.default_rng(self._settings.seed))
 
     def _tree(self) -> xr.DataTree:
         settings = self._settings
@@ -333,8 +360,37 @@ class Sampling:
         attrs["fine_solves"] = attrs.get("fine_solves", 0) + self._fine_solves
         if settings.seed >= 2**63:  # netCDF has no longer integers.
             attrs["seed"] = str(settings.seed)
-        tree = build_tree(self._priors, self._likelihood, self._run.kept, self._prior_draws, attrs)
-        if self._constants:
-            tree["constant_data"] = self._constants.copy(deep=True)
+        attrs["gradient_evaluations"] = self._run.gradients
+        tree = build_tree(
+            self._priors,
+            self._likelihood,
+            self._run.kept,
+            self._prior_draws,
+            attrs,
+            self._constants,
+        )
         self._store_warnings(tree)
         return tree
+
+
+def _require_room(priors: Priors, count: int, limit: float) -> None:
+    """Refuse `count` draws of the fields if they would take more than `limit` bytes."""
+    if not isinstance(limit, int | float) or not limit >= 0:
+        raise ModelError(f"`field_memory` must be a number of bytes, not {limit!r}.")
+    values = priors.size - len(priors.scalars)
+    if (size := 8.0 * values * count) > limit:
+        raise ModelError(
+            f"{count:,} draws of {values:,} field values would take {size / 1e9:.3g} GB, and "
+            f"`field_memory` allows {limit / 1e9:.3g} GB. Divide `draws` and `tune` by "
+            f"{int(-(-size // max(limit, 1)))} and pass that as `thin`, or raise `field_memory`."
+        )
+
+
+def _divergence_warning(kept: dict[str, Array]) -> str | None:
+    """Say so if trajectories diverged. Those that met a failed solve have their own warning."""
+    if "diverging" not in kept or not (count := (kept["diverging"] & ~kept["failed"]).sum()):
+        return None
+    return (
+        f"{count} of {kept['failed'].size} trajectories diverged, so the chains may have missed a "
+        "narrow part of the posterior: see `sample_stats.diverging`. Raise `target_accept`."
+    )

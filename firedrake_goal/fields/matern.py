@@ -20,6 +20,7 @@ from ..errors import ModelError, require_count, warn
 from ..inference.priors.field import FieldPrior, GaussianField
 from ..modelling.meshes import require_mesh
 from ..modelling.nodes import Nodes, scalar_element
+from ..storage.fields import MOMENTS, same_nodes
 from ..structure import Array, finite_array
 from .variance import pointwise_variance
 
@@ -142,10 +143,12 @@ class Matern(FieldPrior):
                 "Pick one chain and draw, or take a mean over both."
             )
         assert nodes.positions is not None
-        for axis, ours in zip("xyz", nodes.positions.T, strict=False):
-            theirs = getattr(values, "coords", {}).get(f"{name}_{axis}")
-            if theirs is not None and not np.allclose(theirs, ours, 1e-12, 1e-9 * np.ptp(ours)):
+        for index in getattr(values, "coords", {}).values():
+            if MOMENTS not in index.attrs:
+                continue
+            if not same_nodes(index.attrs, nodes.positions):
                 raise ModelError("`values` belongs to other nodes than those of this prior.")
+            array = np.asarray(values.sortby(index.name).transpose(index.name, ...), dtype=float)
         return nodes.function(array, name if isinstance(name, str) else None)
 
     def values(self, function: Any) -> Array:

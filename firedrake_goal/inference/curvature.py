@@ -251,4 +251,6 @@ def gaussian_of(subspace: Subspace, hessian: Array, mean: Array) -> LowRankGauss
     values, vectors = np.linalg.eigh(hessian / np.outer(unit, unit))
     root = vectors / np.sqrt(np.maximum(abs(values), 1e-16)) / unit[:, None]
     directions, scales, _ = np.linalg.svd(root)
-    return LowRankGaussian(mean, directions.T @ subspace.basis, scales.clip(1e-150, CURVATURE.widest))
+    return LowRankGaussian(
+        mean, directions.T @ subspace.basis, scales.clip(1e-150, CURVATURE.widest)
+    )

@@ -125,7 +125,9 @@ class DelayedAcceptance:
         cheap = self.screen.forward.cheap and not self.kernel.uses_gradients
         substeps = DELAYED.cheap_substeps if cheap else 1
         for _ in range(substeps if point.possible else 0):
-            point = self.kernel.step(chain, self.screen, point, tuning and self.kernel.uses_gradients)
+            point = self.kernel.step(
+                chain, self.screen, point, tuning and self.kernel.uses_gradients
+            )
         if point is not chain.point:
             level = start.log_density + point.log_density - chain.point.log_density
             if accepted := chain.attempt(self.fine, point.z, level):

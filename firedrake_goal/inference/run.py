@@ -34,6 +34,8 @@ class RunSettings:
     seed: int
     #: The transitions that make one step.
     thin: int = 1
+    #: The acceptance rate that a kernel with gradients aims for.
+    target_accept: float = 0.8
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,11 @@ class Run:
         count = max(0, self.iteration - self.settings.tune)
         return {name: values[:, :count] for name, values in self._kept.items()}
 
+    @property
+    def gradients(self) -> int:
+        """How many gradients the chains have taken."""
+        return sum(chain.state.get("gradients", 0) for chain in self.chains)
+
     def start(self, modes: Modes) -> None:
         """Place the chains apart around the modes, each with its own stream."""
         settings = self.settings
@@ -107,6 +114,7 @@ class Run:
         modes, posterior = tuning.modes, tuning.transported(self.targets).estimated
         streams = np.random.SeedSequence(settings.seed).spawn(settings.chains)
         heavy = np.flatnonzero(modes.weights > START.least_weight * modes.weights.max())
+        own = {"target_accept": settings.target_accept} if tuning.kernel.uses_gradients else {}
 
         def place(index: int) -> Chain:
             rng = np.random.Generator(np.random.PCG64(streams[index]))
@@ -118,7 +126,7 @@ class Run:
                     if sparing and not posterior.approximate(z[None]).accurate[0]:
                         continue
                     if (point := posterior(z)).possible:
-                        return Chain(rng, point, tuning.kernel.initial_state())
+                        return Chain(rng, point, tuning.kernel.initial_state() | own)
             raise no_start(START.tries, point.failure)
 
         self.chains = self.pool.map(place, range(settings.chains))

@@ -55,6 +55,11 @@ class Nodes:
         return known[key]
 
     @property
+    def degree(self) -> Any:
+        """The element's degree: on an extruded mesh, the horizontal and the vertical one."""
+        return scalar_element(self.space).degree()
+
+    @property
     def axes(self) -> Axes:
         """What a `Structure` needs to know of this field."""
         return Axes(positions=self.positions, flatten=self.values, field=self)

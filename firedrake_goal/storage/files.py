@@ -19,6 +19,9 @@ from .locks import Lock
 from .migrations import migrate
 from .schema import FORMAT_VERSION
 
+# Large arrays in the state are variables of their own, named under this key.
+_ARRAY = "__array__"
+
 
 @dataclass
 class Saved:
@@ -94,12 +97,22 @@ class RunFile:
         if not whole:
             raise self.refusal(f"{damaged} (its checksum does not match)")
         arrays = {str(name): variable.values for name, variable in tree["resume"].data_vars.items()}
-        state = json.loads(arrays.pop("state").tobytes())
+        state = json.loads(
+            arrays.pop("state").tobytes(),
+            object_hook=lambda part: arrays.pop(part[_ARRAY]) if _ARRAY in part else part,
+        )
         return Saved(tree, *migrate(version, state, arrays))
 
     def write(self, saved: Saved) -> None:
         """Replace the file in one step, so that it is whole at any moment."""
-        arrays = saved.arrays | {"state": np.frombuffer(json.dumps(saved.state).encode(), np.uint8)}
+        arrays = dict(saved.arrays)
+
+        def set_aside(array: Array) -> dict[str, str]:
+            arrays[name := f"state_{len(arrays) - len(saved.arrays)}"] = array
+            return {_ARRAY: name}
+
+        text = json.dumps(saved.state, default=set_aside)
+        arrays["state"] = np.frombuffer(text.encode(), np.uint8)
         tree = saved.tree.copy()
         tree["resume"] = xr.Dataset(
             {k: ([f"{k}_dim_{axis}" for axis in range(v.ndim)], v) for k, v in arrays.items()}

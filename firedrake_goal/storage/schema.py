@@ -11,6 +11,7 @@ import numpy as np
 
 from ..inference.chain import Chain
 from ..inference.delayed import ErrorModel
+from ..inference.gaussian import LowRankGaussian
 from ..inference.kernels import KERNELS
 from ..inference.mixture import Mixture
 from ..inference.posterior import Point
@@ -32,14 +33,16 @@ def encode_settings(settings: RunSettings) -> Json:
         "sampler": settings.sampler,
         "delayed_acceptance": settings.delayed_acceptance,
         "seed": settings.seed,
+        "thin": settings.thin,
+        "target_accept": settings.target_accept,
     }
 
 
 def decode_settings(saved: Json) -> RunSettings:
     """Invert `encode_settings`."""
-    return RunSettings(
-        saved["tune"], saved["chains"], saved["sampler"], saved["delayed_acceptance"], saved["seed"]
-    )
+    required = (saved[key] for key in ("tune", "chains", "sampler", "delayed_acceptance", "seed"))
+    later = {key: saved[key] for key in ("thin", "target_accept") if key in saved}
+    return RunSettings(*required, **later)
 
 
 def encode_run(run: Run) -> Json:
@@ -61,7 +64,8 @@ def encode_run(run: Run) -> Json:
 
 def resume_run(run: Run, saved: Json, tuning_draws: Array, kept: dict[str, Array]) -> None:
     """Put a new run into the state that `encode_run` described."""
-    modes, errors = Mixture.restore(saved["modes"]), saved["error_model"]
+    kind = LowRankGaussian if "directions" in saved["modes"] else Mixture
+    modes, errors = kind.restore(saved["modes"]), saved["error_model"]
     tuning = Tuning(
         modes,
         KERNELS[run.settings.sampler].restore(saved["kernel"], modes),

@@ -10,17 +10,22 @@ import numpy as np
 import xarray as xr
 
 from ..errors import ModelError
+from ..inference.kernels import KERNELS
 from ..inference.likelihoods import Likelihood, Observations
 from ..inference.priors import Priors
 from ..inference.replication import replicated
 from ..structure import Array, Structure
+from . import fields
 from .attributes import LIBRARY, with_attributes
 
 _SAMPLE = ("chain", "draw")
 _TAKEN = (*_SAMPLE, "sample", "__sample__", "group", "summary")
+_STATISTICS = [name for kind in KERNELS.values() for name in kind.statistics]
 #: The most entries of a QoI that are stored for each draw. At this size, each variable takes
 #: 320 MB for the default 4,000 draws.
 MOST_ENTRIES = 10_000
+# The draws of the group ``prior``, without and with a field.
+_PRIOR_DRAWS = 2000, 200
 
 
 def _dims(name: str, rank: int) -> tuple[str, ...]:
@@ -107,47 +112,80 @@ def _qoi_columns(kept: dict[str, Array], has_data: bool) -> dict[str, Array]:
     return {"qoi": coarse + predictions, "qoi_error": predictions, "coarse_qoi": coarse}
 
 
+def prior_draws(priors: Priors, rng: np.random.Generator) -> Array:
+    """Return the draws for the group ``prior``."""
+    return priors.draw(_PRIOR_DRAWS[bool(priors.fields)], rng)
+
+
+def _parameter_groups(
+    priors: Priors, observations: Observations, x: Array, prior: Array, constants: xr.Dataset | None
+) -> dict[str, xr.Dataset]:
+    """Return the groups that take no predictions."""
+    parameters, qoi = priors.structure, observations.structure
+    groups = {
+        name: fields.marked(_dataset(_variables(parameters, values, _SAMPLE)), parameters)
+        for name, values in (("posterior", x), ("prior", prior[None]))
+    }
+    groups["log_prior"] = _dataset({k: (_SAMPLE, v) for k, v in priors.log_densities(x).items()})
+    observed = _variables(qoi, observations.data, ())
+    observed = {k: v for k, v in observed.items() if k not in observations.predicted}
+    groups["observed_data"] = _dataset(observed, qoi)
+    fixed = xr.Dataset() if constants is None else constants.copy(deep=True)
+    if fixed := fixed.assign(fields.positions(parameters)):
+        groups["constant_data"] = fixed
+    return groups
+
+
+def _tree(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> xr.DataTree:
+    groups = {name: with_attributes(group) for name, group in groups.items()}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs | LIBRARY), **groups})
+
+
+def parameter_tree(
+    priors: Priors, observations: Observations, x: Array, prior: Array, constants: xr.Dataset
+) -> xr.DataTree:
+    """Return the tree for draws at which the model was not evaluated."""
+    return _tree(_parameter_groups(priors, observations, x, prior, constants), {})
+
+
 def build_tree(
     priors: Priors,
     likelihood: Likelihood,
     kept: dict[str, Array],
-    prior_draws: Array,
+    prior: Array,
     attrs: dict[str, Any],
+    constants: xr.Dataset | None = None,
 ) -> xr.DataTree:
     """Return the tree for the draws `kept`, which have the axes chain and draw."""
     x, observations = kept["x"], likelihood.observations
     qoi, whole = observations.structure, "log_likelihood" not in kept
     fit = likelihood.log_density(x, kept["predictions"]) if whole else kept["log_likelihood"]
-    lp = fit + (priors.log_density(x) if x.size else 0)
+    groups = _parameter_groups(priors, observations, x, prior, constants)
+    lp = fit + sum(part.values for part in groups["log_prior"].data_vars.values())
     scalars = {
         "lp": lp,
         # ArviZ cannot summarise booleans. Integers would pass for masks, and index wrongly.
         "accepted": kept["accepted"].astype(float),
         "failed": kept["failed"].astype(float),
         "cost": likelihood.constant - lp,
+        **{name: kept[name] for name in _STATISTICS if name in kept},
     }
     stats: dict[str, Any] = {name: (_SAMPLE, values) for name, values in scalars.items()}
-    observed = _variables(qoi, observations.data, ())
-    observed = {k: v for k, v in observed.items() if k not in observations.predicted}
-    groups = {
-        "posterior": _dataset(_variables(priors.structure, x, _SAMPLE)),
-        "prior": _dataset(_variables(priors.structure, prior_draws[None], _SAMPLE)),
-        "log_prior": _dataset({k: (_SAMPLE, v) for k, v in priors.log_densities(x).items()}),
-    }
     if whole:
         columns = _qoi_columns(kept, observations.has_data)
         for name, values in columns.items():
             named = _variables(qoi, values, _SAMPLE)
             stats[name] = named["qoi"] if qoi.bare else ((*_SAMPLE, "entry"), values)
         pointwise = likelihood.conditional(x, kept["predictions"])
-        groups["log_likelihood"] = _pointwise(observations, list(observed), pointwise)
+        groups["log_likelihood"] = _pointwise(
+            observations, list(map(str, groups["observed_data"])), pointwise
+        )
         replicates = replicated(likelihood, x, kept["predictions"], int(attrs["seed"]))
         groups["posterior_predictive"] = _by_key(observations, replicates)
         totals = _variables(qoi, columns["qoi"], _SAMPLE)
     else:
         stats["log_likelihood_sum"] = _SAMPLE, fit
         totals = _variables(stored_keys(observations), kept["predictions"], _SAMPLE)
-    groups["observed_data"] = _dataset(observed, qoi)
     # `arviz.summary` refuses a group in which only some variables have times or positions.
     entries = np.array(qoi.labels() * whole, object)
     groups["sample_stats"] = _dataset(stats, qoi, entry=entries).reset_coords(drop=True)
@@ -156,8 +194,7 @@ def build_tree(
         if len(predicted) > 1 and (places := found.coords.to_dataset().reset_coords()):
             groups["predictions"] = found.reset_coords(drop=True)
             groups["predictions_constant_data"] = places.drop_vars(_SAMPLE)
-    groups = {name: with_attributes(group) for name, group in groups.items()}
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs | LIBRARY), **groups})
+    return _tree(groups, attrs)
 
 
 def _by_key(observations: Observations, values: Array) -> xr.Dataset:
@@ -193,6 +230,10 @@ def posterior_draws(idata: Any, priors: Priors) -> Array:
             raise ModelError(
                 f"`idata` has no draws of {name!r} with shape {shape}: is it from this calibration?"
             )
+        nodes, index = priors.structure.fields.get(name), values.coords.get(f"{name}_dim_0")
+        if nodes and index is not None and fields.MOMENTS in index.attrs:
+            if not fields.same_nodes(index.attrs, nodes.positions):
+                raise ModelError(f"`idata` has the field {name!r} on other nodes than its prior.")
         parts.append(values.values.reshape(*values.shape[:2], int(np.prod(shape))))
     return np.concatenate(parts, axis=-1)
 
@@ -205,6 +246,7 @@ def kept_draws(tree: xr.DataTree, priors: Priors, observations: Observations) ->
         return stats[name].values.reshape(*x.shape[:2], len(observations.data))
 
     kept = {"x": x} | {name: stats[name].values > 0 for name in ("accepted", "failed")}
+    kept |= {name: stats[name].values for name in _STATISTICS if name in stats}
     if "log_likelihood_sum" in stats:
         keys = stored_keys(observations).shapes
         parts = [

@@ -41,7 +41,8 @@ class Kernel(ABC):
     wants_transport: ClassVar[bool] = False
     #: Whether it works however fine a field's mesh is. Only then does it get a `LowRankGaussian`.
     serves_fields: ClassVar[bool] = False
-    #: Whether a step takes many gradients, which it counts in ``chain.state["gradients"]``.
+    #: Whether a step takes many gradients. It counts them in ``chain.state["gradients"]``, and
+    #: finds the acceptance rate to aim for under ``"target_accept"``.
     uses_gradients: ClassVar[bool] = False
     #: The type of each value that a step leaves in ``chain.statistics``, for ``sample_stats``.
     statistics: ClassVar[dict[str, type]] = {}

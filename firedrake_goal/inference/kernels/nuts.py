@@ -34,7 +34,6 @@ class NutsSettings:
     longest_step: float = 1.0
     #: Each trajectory's step varies by this share, so that no length repeats.
     jitter: float = 0.15
-    acceptance: float = 0.8
     depth: int = 10
     #: Tuning learns as much from short trajectories, so they end near this time.
     tuning_time: float = 1.0
@@ -96,7 +95,7 @@ class NoUTurn(Kernel):
         )
         if tuning:
             rate = chain.statistics["acceptance_rate"]
-            step = trajectories.averaged(state["averaging"], rate, NUTS.acceptance)
+            step = trajectories.averaged(state["averaging"], rate, state["target_accept"])
             state["step_size"] = max(step, 1e-12)
         return chain.cache[0]
 

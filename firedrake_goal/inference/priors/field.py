@@ -13,6 +13,8 @@ from scipy.sparse import linalg
 
 from ...structure import Array, Axes, Shape
 
+_ROWS = 64
+
 
 def factorised(matrix: Any) -> Any:
     """Return SuperLU's factors of a symmetric matrix, without pivoting. Then U = D Lᵀ."""
@@ -84,7 +86,11 @@ class GaussianField:
 
     def log_density(self, x: Array) -> Array:
         """Return the log density without its constant."""
-        return -0.5 * (self.unconstrain(x) ** 2).sum(axis=-1)
+        rows = x.reshape(-1, len(self._mean))
+        # In parts, since each step copies its rows.
+        parts = np.split(rows, range(_ROWS, len(rows), _ROWS))
+        squares = np.concatenate([(self.unconstrain(part) ** 2).sum(axis=1) for part in parts])
+        return -0.5 * squares.reshape(x.shape[:-1])
 
     def slope(self, x: Array) -> Array:
         """Return the gradient of `log_density`."""

@@ -245,7 +245,9 @@ class Priors:
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return a Latin hypercube sample, evenly spread over each marginal but a field's."""
         uniform = np.zeros((count, self.size))
-        uniform[:, self.scalars] = stats.qmc.LatinHypercube(len(self.scalars), rng=rng).random(count)
+        uniform[:, self.scalars] = stats.qmc.LatinHypercube(len(self.scalars), rng=rng).random(
+            count
+        )
         return np.hstack([block.draw(uniform[:, entries], rng) for block, entries in self._blocks])
 
     def spread_out(self, count: int) -> Array:

@@ -17,6 +17,7 @@ from ..inference.counts import SolveCounts
 from ..inference.likelihoods import Observations, as_noise
 from ..inference.likelihoods.stacked import StackedLikelihood
 from ..inference.priors import FieldPrior, Priors, is_one_entry
+from ..modelling.declaration import Value
 from ..reduction.full_order import BoundProblem
 from ..storage.tree import require_storable
 from ..structure import Array, Shape, finite_array
@@ -72,13 +73,13 @@ class Arguments:
         fields = [name for name, prior in priors.items() if isinstance(prior, FieldPrior)]
         if fields and isinstance(about, str):
             raise ModelError(
-                f'about="auto" cannot cover the draws of the field {fields[0]!r} with a few points. '
+                f'about="auto" cannot cover the field {fields[0]!r} with a few points. '
                 'Pass `estimator="fine"`, or `about` values such as the result of `find_map`.'
             )
         self._trace(priors)
         require_storable(self.priors.structure, "parameter")
 
-    def checked(self, key: str | None, values: Any, what: str) -> dict[str, Array]:
+    def checked(self, key: str | None, values: Any, what: str) -> dict[str, Value]:
         """Return values as one experiment's declaration takes them."""
         return self.experiments[key]._declaration.checked(values, what)
 
@@ -155,7 +156,7 @@ class Arguments:
                 return
         raise failures[0]
 
-    def _problem(self, key: str | None) -> tuple[Problem, dict[str, Array]]:
+    def _problem(self, key: str | None) -> tuple[Problem, dict[str, Value]]:
         medians = self.priors.structure.pack(self.median)
         with naming(key):
             sampled = self.checked(

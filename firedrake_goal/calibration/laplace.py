@@ -113,10 +113,11 @@ def poor_fit(offline: OfflineStage, found: Approximation) -> str | None:
         fault = Check.of(offline.targets().estimated, found.gaussian, offline.pool).fault
     if not fault and isinstance(modes := offline.modes(), Mixture):
         # Components on the flanks of the first mode are part of it.
-        apart = modes.distances(modes.means)[:, 0] > modes.size + 5 * (2 * modes.size) ** 0.5
+        distances = (found.gaussian.whiten(modes.means) ** 2).sum(axis=1)
+        apart = distances > modes.size + 5 * (2 * modes.size) ** 0.5
         if (share := modes.weights[apart].sum()) > _OTHER_MODES:
             fault = f"about {share:.0%} of the mass lies at other modes"
     return fault and (
         f"The Laplace approximation is a poor fit to the posterior: {fault}. Its standard "
-        "deviations, draws and evidence are rough at best. `sample` draws from the posterior itself."
+        "deviations, draws and evidence are rough at best. `sample` gives the true posterior."
     )

@@ -26,9 +26,10 @@ def require_suitable(sampler: str, priors: Priors) -> None:
     """Refuse a sampler that cannot serve some priors."""
     if priors.fields and sampler != "auto" and not KERNELS[sampler].serves_fields:
         able = " or ".join(repr(name) for name, kind in KERNELS.items() if kind.serves_fields)
+        name = next(iter(priors.structure.fields))
         raise ModelError(
-            f"The sampler {sampler!r} cannot serve the field {next(iter(priors.structure.fields))!r}"
-            f", since it fits a dense covariance to all unknowns. Use {able}, or leave `sampler` out."
+            f"The sampler {sampler!r} cannot serve the field {name!r}, since it fits a dense "
+            f"covariance to all unknowns. Use {able}, or leave `sampler` out."
         )
 
 

@@ -215,7 +215,8 @@ class Curvature:
                 return Subspace(basis, np.vstack(parts))
             basis = np.vstack([basis, new])
             parts.append(self.tangents(new))
-            largest = abs(np.linalg.eigvalsh(self.of_data(Subspace(new, parts[-1])))).max()
+            values = np.linalg.eigvalsh(self.of_data(Subspace(new, parts[-1])))
+            largest = float(abs(values).max())
 
     def separated(self, subspace: Subspace) -> Subspace:
         """Return the subspace in a basis in which no row mixes a stiff and a soft direction.
@@ -233,7 +234,7 @@ class Curvature:
 
 def _orthonormal(rows: Array, basis: Array) -> Array:
     """Return orthonormal rows for the part of `rows` that lies outside `basis`."""
-    size = np.linalg.norm(rows)
+    size = float(np.linalg.norm(rows))
     for _ in range(2):  # Once leaves round-off of the size of the part inside.
         _, values, rows = np.linalg.svd(rows - rows @ basis.T @ basis, full_matrices=False)
         if not len(rows := rows[values > 1e-13 * size]):

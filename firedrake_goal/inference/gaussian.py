@@ -93,4 +93,4 @@ class LowRankGaussian:
     @classmethod
     def restore(cls, saved: dict[str, Array]) -> LowRankGaussian:
         """Invert `save`, to the last bit."""
-        return cls(*(np.ascontiguousarray(saved[k]) for k in ("mean", "directions", "scales")))
+        return cls(saved["mean"], np.ascontiguousarray(saved["directions"]), saved["scales"])

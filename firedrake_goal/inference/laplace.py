@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..structure import Array
 from .curvature import gaussian_of
 from .gaussian import LowRankGaussian
 from .gradients import Slope
+from .likelihoods import Likelihood
 from .marginal import Marginal
 from .modes import no_start
 from .newton import NEWTON, Peak, climb
@@ -94,13 +95,40 @@ def approximate(posterior: Posterior, starts: Iterable[Array]) -> Approximation:
 
 
 def _first_solvable(posterior: Posterior, starts: Iterable[Array]) -> Slope:
+    """Return a point to climb from.
+
+    Far from the data a likelihood may be zero, or a user's may have any shape. A field then first
+    goes to the least-squares fit.
+    """
     failures = []
     for z in starts:
         try:
+            if posterior.priors.fields and not (
+                posterior.likelihood.normal_residuals and posterior(z).possible
+            ):
+                rough = _LeastSquares(posterior.likelihood, posterior.priors.constrain(z))
+                z = climb(Slope(replace(posterior, likelihood=rough), z), tolerance=1).slope.point.z
             return Slope(posterior, z)
         except SolveError as failure:
             failures.append(str(failure))
     raise no_start(len(failures), failures[0])
+
+
+class _LeastSquares(Likelihood):
+    """Independent normal noise, of the size that another likelihood has at `x`."""
+
+    def __init__(self, other: Likelihood, x: Array) -> None:
+        super().__init__(other.observations, {})
+        self._scale = other.scale(x)
+
+    def scale(self, x: Array) -> Array:
+        return self._scale
+
+    def log_densities(self, x: Array, predicted: Array) -> Array:
+        return -0.5 * ((self.readings - predicted) / self._scale) ** 2
+
+    def slopes(self, x: Array, predicted: Array) -> Array:
+        return (self.readings - predicted) / self._scale**2
 
 
 def _noise_alone(slope: Slope) -> Array:
@@ -116,8 +144,8 @@ def _doubts(peak: Peak, settled: bool, rank: int, next_eigenvalue: float) -> Ite
     if not peak.decrement < NEWTON.acceptable:
         yield (
             f"The search for the mode stopped after {peak.iterations} Newton steps, about "
-            f"{peak.decrement**0.5:.2g} standard deviations short of it. The model or the noise may "
-            "not be smooth in the parameters, or its solves may be too inexact."
+            f"{peak.decrement**0.5:.2g} standard deviations short of it. The model or the noise "
+            "may not be smooth in the parameters, or its solves may be too inexact."
         )
     if not settled:
         yield f"The noise parameters had not settled after {LAPLACE.rounds} rounds of the search."
@@ -170,7 +198,7 @@ class Check:
     def fault(self) -> str | None:
         """What is wrong with the Gaussian, if it is a poor fit."""
         if self.impossible > LAPLACE.impossible * self.count:
-            return f"{self.impossible} of {self.count} draws from it cannot be solved or have no density"
+            return f"{self.impossible} of {self.count} draws from it have no density"
         if not self.spread <= LAPLACE.spread:
             return (
                 f"at {self.count} draws from it, its log density differs from the exact one with a "

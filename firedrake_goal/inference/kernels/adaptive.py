@@ -16,7 +16,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...structure import Array
 from ..chain import Chain
 from ..fitting import fit_mixture, tail_dof
 from ..mixture import Mixture, Modes

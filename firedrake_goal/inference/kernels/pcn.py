@@ -39,7 +39,7 @@ class PreconditionedCrankNicolson(Kernel):
         chain.rng.random(2)  # Unused, but a seed then gives the draws that it gave in version 0.1.
         step = math.exp(chain.state["log_step"])
         z = math.sqrt(1 - step**2) * start.z + step * chain.rng.standard_normal(len(start.z))
-        point = chain.attempt(target, z, start.log_density - (z - start.z) @ (z + start.z) / 2)
+        point = chain.attempt(target, z, start.log_density - np.dot(z - start.z, z + start.z) / 2)
         if tuning:
             adapt_step(chain, point is not None)
         return point or start

@@ -190,7 +190,7 @@ class Priors:
         return total
 
     def jacobian_slope(self, z: Array) -> Array:
-        """Return the gradient of `log_jacobian` at one z, without the padding of singular priors."""
+        """Return the gradient of `log_jacobian` at one z, without singular priors' padding."""
         slope, one, two = np.zeros(self.size), self._one_sided, self._two_sided
         slope[one] = self._scale[one]
         slope[two] = -self._scale[two] * (self._centre + self._scale * z)[two]

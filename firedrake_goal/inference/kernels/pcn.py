@@ -11,6 +11,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
 from ..chain import Chain
 from ..mixture import Modes
 from ..posterior import Point, Posterior

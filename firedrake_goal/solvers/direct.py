@@ -19,9 +19,12 @@ from .scaling import ScaledMatrix
 
 # PETSc's error codes for an unknown type, and for a package that lacks the factorisation.
 _UNAVAILABLE = (86, 92)
+# Its code for a pivot that is not positive.
+_NOT_DEFINITE = 81
 _USERS = "the user's"
 _CHOLESKY = "cholmod"
-_HAS_CHOLESKY = PETSc.Sys.hasExternalPackage("suitesparse")
+_CHOLESKY_PREFIX = "firedrake_goal_cholesky_"
+_HAS_CHOLESKY = PETSc.Sys.hasExternalPackage(_CHOLESKY)
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,21 @@ def reporting_options(title: str) -> Iterator[None]:
         ) from error
 
 
+def _is_definite(ksp: Any) -> bool:
+    """Bring a Cholesky factor up to date, and tell whether there is one."""
+    options = PETSc.Options(_CHOLESKY_PREFIX)
+    options["mat_cholmod_print"] = 0
+    try:
+        ksp.setUp()
+    except PETSc.Error as error:
+        if error.ierr != _NOT_DEFINITE:
+            raise
+        return False
+    finally:
+        del options["mat_cholmod_print"]
+    return True
+
+
 class Direct:
     """Solves with a PETSc matrix whose values change, but not its pattern.
 
@@ -88,7 +106,8 @@ class Direct:
         self._may_skip_pivoting = matrix.comm.size == 1 and not singular
         self._probe = self._b.duplicate()
         self._probe.array_w[:] = np.random.default_rng(0).standard_normal(self._b.local_size)
-        self._first: str | None = None
+        #: The factorisations to try before the one that pivots. One that fails drops out.
+        self._first: list[str] = []
         self._contrast = np.inf
         self._singular = singular
         self._options = options if options and options.factorisation() else None
@@ -101,24 +120,22 @@ class Direct:
             self._scaled.refresh()
             self._system = self._scaled.matrix
         if self._options:
-            self._first = _USERS
+            self._first = [_USERS]
         elif self._may_skip_pivoting:
             self.matrix.getDiagonal(self._r)
             small = self.matrix.size[0] <= _SETTINGS.small
-            self._first = "petsc" if small and self._r.array_r.all() else None
+            self._first = ["petsc"] if small and self._r.array_r.all() else []
             # The rows of the identity, where values are prescribed, say nothing of the others.
             diagonal = self._r.array_r[self._r.array_r != 1]
             positive = diagonal.size and (diagonal > 0).all() and np.isfinite(diagonal).all()
             if _HAS_CHOLESKY and positive and not self._scaled and self._is_symmetric():
-                self._first, self._contrast = (
-                    _CHOLESKY,
-                    float(diagonal.max()) / float(diagonal.min()),
-                )
+                self._first.insert(0, _CHOLESKY)
+                self._contrast = float(diagonal.max()) / float(diagonal.min())
 
     @property
     def needs_no_correction(self) -> bool:
         """Whether the latest solution is about as accurate as a correction could make it."""
-        return self._first == _CHOLESKY and self._contrast <= _SETTINGS.contrast
+        return _CHOLESKY in self._first and self._contrast <= _SETTINGS.contrast
 
     def _is_symmetric(self) -> bool:
         self.matrix.mult(self._probe, self._r)
@@ -141,7 +158,7 @@ class Direct:
         if len(loads) > 2:
             # This settles which factorisation will do.
             solutions[0], pending = self.solve(loads[0], transposed), pending[1:]
-            if self._first == _CHOLESKY and _CHOLESKY in self._solvers:
+            if _CHOLESKY in self._first and _CHOLESKY in self._solvers:
                 pending = pending[~self._solve_block(loads[1:], solutions[1:], transposed)]
         for row in pending:
             solutions[row] = self.solve(loads[row], transposed)
@@ -168,8 +185,8 @@ class Direct:
             return np.zeros_like(b)
         if not np.isfinite(size):
             raise LinearSolveFailure("the residual is not finite")
-        if self._first and not self._is_accurate(self._first, transposed, size):
-            self._first = None
+        while self._first and not self._is_accurate(self._first[0], transposed, size):
+            del self._first[0]
         if not self._first and not self._is_regular(transposed, size):
             raise LinearSolveFailure(
                 "the matrix is singular or not finite (is a nullspace missing?)"
@@ -225,6 +242,9 @@ class Direct:
             if package not in self._solvers:
                 self._solvers[package] = self._solver(package)
             ksp = self._solvers[package]
+            if package == _CHOLESKY and not _is_definite(ksp):
+                self._solvers.pop(package).destroy()
+                return np.inf
             vectors = (self._r, self._correction) if refine else (self._b, self._x)
             (ksp.solveTranspose if transposed else ksp.solve)(*vectors)
         if ksp.getConvergedReason() > 0:
@@ -258,6 +278,8 @@ class Direct:
         pc = ksp.getPC()
         pc.setType("cholesky" if package == _CHOLESKY else "lu")
         pc.setFactorSolverType(package)
+        if package == _CHOLESKY:
+            ksp.setOptionsPrefix(_CHOLESKY_PREFIX)
         if package == "mumps":
             pc.setFactorSetUpSolverType()
             factor = pc.getFactorMatrix()

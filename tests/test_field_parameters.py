@@ -46,6 +46,7 @@ from hypothesis import strategies as st
 from scipy.stats import lognorm
 
 import firedrake_goal as fg
+from firedrake_goal.discretisation import context
 from firedrake_goal.modelling.nodes import Nodes
 
 MESH = RectangleMesh(3, 3, 2, 3)
@@ -100,7 +101,9 @@ def test_values_gradients_and_hessians_equal_those_of_firedrakes_tape():
         solve(form == 0, u, DirichletBC(V, 0, 1), solver_parameters={"snes_rtol": 1e-13})
         total = assemble(stored(u, m))
         theirs = pyadjoint.ReducedFunctional(total, [pyadjoint.Control(c) for c in controls])
-    forward()(values() | {"m": Function(CELLS)})
+        blocks = list(theirs.tape.get_blocks())
+        forward().gradient(own | {"m": Function(CELLS)})
+        assert list(theirs.tape.get_blocks()) == blocks
     assert forward()(own) == pytest.approx(float(total), rel=1e-9)
     np.testing.assert_allclose(forward().solve(own).dat.data_ro, u.dat.data_ro, atol=1e-9)
     gradient, expected = forward().gradient(own), theirs.derivative()
@@ -309,6 +312,42 @@ def test_an_image_of_a_field_and_a_fixed_field_that_reduces():
     weights, shift, u = np.cos(np.arange(V.dim())), np.sin(np.arange(len(mu))), u.dat.data_ro[None]
     change = problem.qoi.apply(mu + shift, u) - problem.qoi.apply(mu, u)
     assert problem.qoi.sensitivity(mu, u, weights) @ shift == pytest.approx(weights @ change)
+
+
+def test_a_gradient_takes_as_many_assemblies_for_any_number_of_entries(monkeypatch):
+    W, counts, plain = line(2), [], context.get_assembler
+
+    def counting(*args, **kwargs):
+        assembler = plain(*args, **kwargs)
+        assemble = assembler.assemble
+
+        def counted(**options):
+            counts[-1] += 1
+            return assemble(**options)
+
+        assembler.assemble = counted
+        return assembler
+
+    monkeypatch.setattr(context, "get_assembler", counting)
+    for size in (2, 6):
+        counts.append(0)
+        model = fg.Model(lambda u, v, k: (u - dot(k, k)) * v * dx, W)
+        k = np.arange(size) + 1.0
+        gradient = fg.ForwardModel(model, lambda u: u * dx).gradient({"k": k})
+        np.testing.assert_allclose(gradient["k"], 2 * k)
+    assert counts[0] == counts[1] > 0
+
+
+def test_a_sampled_field_gets_full_solves_without_a_warning(caplog):
+    W = line(4)
+    forward = fg.ForwardModel(fg.Model(lambda u, v, m: (u - m) * v * dx, W), lambda u: u * dx)
+    calibration = fg.Calibration(
+        forward, {"m": fg.Matern(W, sigma=1, length=0.5)}, noise=1, data=0.0
+    )
+    assert calibration.qoi({"m": field(W, Constant(2))}) == pytest.approx(2)
+    attrs = calibration._offline.attrs()
+    assert (attrs["evaluation_path"], attrs["basis_size"]) == ("fine", 0)
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
 
 
 @settings(max_examples=6)

@@ -104,7 +104,8 @@ class AssemblyContext:
         derivative of `item` along a test function. There is one for each field, and one for all
         scalars together: they are the components of a field that is constant on each cell.
         """
-        used, parts = self.used(item), []
+        used = self.used(item)
+        parts: list[tuple[Any, Any, Any, Callable[[Any], Array]]] = []
         for field in (symbol for symbol in used if isinstance(symbol, FieldSymbol)):
             linear = derivative(item, field, fd.TestFunction(field.map.space))
             parts.append((linear, field.map.space, self._places[field], field.map.transpose))

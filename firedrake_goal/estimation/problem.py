@@ -153,6 +153,6 @@ class _FirstEntries:
 class Parameters(Taped):
     """A taped parameter vector, of which only the entries `active` are controls."""
 
-    def __init__(self, value: Array, active: Array) -> None:
+    def __init__(self, value: Array, active: Collection[int]) -> None:
         super().__init__(value)
-        self.active = active
+        self.active = active if isinstance(active, np.ndarray) else np.fromiter(active, int)

@@ -51,8 +51,8 @@ class BoundProblem:
 
     @cached_property
     def sampled(self) -> set[int]:
-        """The positions of the sampled entries of `mu`."""
-        return set(self.targets.tolist())
+        """The positions of the sampled entries of `mu`. A field has its first one only."""
+        return self.problem.parameters.leading(self.targets)
 
     def working(self) -> Any:
         """Return the context that all solves need."""
@@ -282,7 +282,7 @@ class EstimatorMap(FullOrderMap):
         if self.estimator.needs_adjoint:
             raise NotReducible(f"the estimator {self.estimator.name!r} needs the coarse adjoint")
         if centres[0] is None and self.coarse and self.coarse.moving:
-            label = problem.parameters.labels()[min(self.coarse.moving)]
+            label = problem.parameters.label(min(self.coarse.moving))
             raise NotReducible(f"{label!r} enters the coarse model, so u₀ is solved for each value")
         known = {system.about: system for system in self.systems}
         with bound.working():

@@ -12,7 +12,7 @@ an Allen–Cahn equation with the double well :math:`\Psi = C u^2 (1 - u)^2`:
     \partial_t u &= \epsilon\,\Delta u - \Psi'(u) + \lambda^p f u (1 - u) - \lambda^d u.
 
 The paper's method gives a biased posterior here. We see the library warn of that, and then get the
-fine model's own posterior with one argument.
+fine model's own posterior with one argument, and forecast with it.
 
 Run it with ``python demos/tumour.py``. It saves its figures in ``figures/``, and ``--quick`` takes
 a coarser mesh and longer steps.
@@ -154,3 +154,27 @@ report = calibration.verify(corrected, solves=5)
 print(report)
 comparison = fg.plot_posterior({"the paper's method": biased, "the fine model": corrected})
 comparison.savefig(figures / "tumour_posterior.png", dpi=130)
+
+# %%
+# A forecast
+# ----------
+# The draws serve any model that takes their names. This one runs for twice as long, and gives the
+# volume along the way. The band holds 90% of the draws, and is without noise.
+
+longer = fg.TimeGrid(2, step=step)
+times = longer.times[:: longer.num_steps // 20]
+future = fg.ForwardModel(fine, fg.AtTime(times, volume), time=longer)
+start = time.perf_counter()
+forecast = fg.predict(future, corrected.sel(draw=slice(None, None, 4)))
+low, median, high = forecast["qoi"].quantile([0.05, 0.5, 0.95], dim=("chain", "draw")).values
+print(f"At t = 2 the volume is {median[-1]:.3f}, and with 90% {low[-1]:.3f} to {high[-1]:.3f}.")
+seconds, solves = time.perf_counter() - start, forecast.attrs["fine_solves"]
+print(f"That took {seconds:.0f} s and {solves} fine solves.")
+
+figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+ax.axvspan(0, 1, color="0.93", label="calibrated")
+ax.fill_between(times, low, high, alpha=0.3, linewidth=0, label="90% band")
+ax.plot(times, median, label="median")
+ax.set(xlabel="time", ylabel="tumour volume", xmargin=0)
+ax.legend(loc="upper left")
+figure.savefig(figures / "tumour_forecast.png", dpi=130)

@@ -40,7 +40,9 @@ for seed in range(count):
     low, high = np.quantile(draws, [0.05, 0.95], axis=1)
     inside.append((low < true) & (true < high))
     reduced += idata.attrs["evaluation_path"] == "reduced"
-    warned += "warnings" in idata.attrs
+    if "warnings" in idata.attrs:
+        warned += 1
+        print(f"Data set {seed}: {idata.attrs['warnings']}", flush=True)
     effective.append(bulk_ess(idata))
 
 report("data sets on the reduced path", f"{reduced} of {count}", "all")

@@ -158,16 +158,16 @@ comparison.savefig(figures / "tumour_posterior.png", dpi=130)
 # %%
 # A forecast
 # ----------
-# The draws serve any model that takes their names. This one runs for twice as long, and gives the
+# The draws serve any model that takes their names. This one runs half as long again, and gives the
 # volume along the way. The band holds 90% of the draws, and is without noise.
 
-longer = fg.TimeGrid(2, step=step)
-times = longer.times[:: longer.num_steps // 20]
+longer = fg.TimeGrid(1.5, step=step)
+times = longer.times[:: longer.num_steps // 15]
 future = fg.ForwardModel(fine, fg.AtTime(times, volume), time=longer)
 start = time.perf_counter()
 forecast = fg.predict(future, corrected.sel(draw=slice(None, None, 4)))
 low, median, high = forecast["qoi"].quantile([0.05, 0.5, 0.95], dim=("chain", "draw")).values
-print(f"At t = 2 the volume is {median[-1]:.3f}, and with 90% {low[-1]:.3f} to {high[-1]:.3f}.")
+print(f"At t = 1.5 the volume is {median[-1]:.3f}, with 90% in {low[-1]:.3f} to {high[-1]:.3f}.")
 seconds, solves = time.perf_counter() - start, forecast.attrs["fine_solves"]
 print(f"That took {seconds:.0f} s and {solves} fine solves.")
 
@@ -176,5 +176,5 @@ ax.axvspan(0, 1, color="0.93", label="calibrated")
 ax.fill_between(times, low, high, alpha=0.3, linewidth=0, label="90% band")
 ax.plot(times, median, label="median")
 ax.set(xlabel="time", ylabel="tumour volume", xmargin=0)
-ax.legend(loc="upper left")
+ax.legend(loc="lower left")
 figure.savefig(figures / "tumour_forecast.png", dpi=130)

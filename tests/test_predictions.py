@@ -11,6 +11,7 @@ from firedrake import (
     COMM_WORLD,
     DirichletBC,
     Ensemble,
+    Function,
     conditional,
     dx,
     grad,
@@ -73,6 +74,35 @@ def test_fixed_values_carry_over_and_given_overrides_them():
     other = on_a_line(lambda u, v, k, load=7.0: rod(u, v, k, load))
     with pytest.warns(fg.ReliabilityWarning, match="'load' keeps the value 2"):
         assert fg.predict(other, few).qoi.values == pytest.approx(0.4 * heavier.qoi.values)
+
+
+def test_a_fixed_field_must_be_given_again():
+    V = line(8)
+    default, load = Function(V).assign(1), Function(V).assign(2)
+    model = fg.Model(lambda u, v, k, f=default: rod(u, v, k, f), V, bcs=DirichletBC(V, 0, (1, 2)))
+    forward = fg.ForwardModel(model, fg.PointValue(0.5))
+    calibration = fg.Calibration(forward, K, noise=0.02, data=0.25, values={"f": load})
+    idata = quick_sample(calibration, 2)
+    del idata.attrs["warnings"]
+    with pytest.raises(fg.ModelError, match="held the field 'f' fixed"):
+        fg.predict(forward, idata)
+    found = fg.predict(forward.given({"f": load}), idata)
+    assert found.qoi.values == pytest.approx(2 / (8 * idata.posterior.k.values))
+
+
+def test_an_exceedance_is_right_at_the_draws_beside_its_threshold():
+    def residual(u, v, k, b):
+        return rod(u, v, k * (1 + b * u))
+
+    forward = on_a_line(
+        residual, fg.Derived(lambda q: conditional(q > 0.12, 1, 0), fg.PointValue(0.5))
+    )
+    k, b = np.random.default_rng(0).lognormal(0, 0.3, (2, 1, 300))
+    # The Kirchhoff transform gives k (u + b u² / 2) = 1/8 in the middle.
+    k[0, ::10] = np.tile([1 - 1e-6, 1 + 1e-6], 15) / (8 * (0.12 + b[0, ::10] * 0.12**2 / 2))
+    found = fg.predict(forward, tree_of(k=k, b=b), progress=False)
+    assert np.array_equal(found.qoi, k * (0.12 + b * 0.12**2 / 2) < 1 / 8)
+    assert found.attrs["fine_solves"] < 100
 
 
 def test_the_warnings_of_the_draws_travel():

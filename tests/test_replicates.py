@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
+from scipy.special import gammaln
 from test_noise import AXES, DATA, GAPS, NOISES, PRIORS, SIGNAL, correlation, likelihood_of
 
 import firedrake_goal as fg
@@ -60,12 +61,19 @@ def test_independent_replicates_have_the_law_of_the_noise(noise, law, count):
     assert stats.kstest(uniform.ravel(), "uniform").pvalue > 0.01
 
 
-def test_counts_are_replicated_as_counts_and_what_is_no_density_as_nan():
-    found = replicates(lambda y, q: stats.poisson.logpmf(y, q), np.rint(4 * DATA), 500, 4 * Q)
+@pytest.mark.parametrize(
+    "poisson",
+    [lambda y, q: stats.poisson.logpmf(y, q), lambda y, q: y * np.log(q) - q - gammaln(y + 1)],
+)
+def test_counts_are_replicated_as_counts(poisson):
+    found = replicates(poisson, np.rint(4 * DATA), 500, 4 * Q)
     z = (found - 4 * Q) / np.sqrt(4 * Q)
     assert (found == np.rint(found)).all() and (z.mean(), z.std()) == pytest.approx(
         (0, 1), abs=0.05
     )
+
+
+def test_a_function_that_is_no_density_in_the_data_gives_nan():
     assert np.isnan(replicates(lambda y, q: stats.norm.logcdf(y, q, 0.1), count=3)).all()
 
 

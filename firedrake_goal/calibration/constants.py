@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..modelling.field_values import FieldValues
 from ..storage.attributes import with_attributes
 from .arguments import Arguments
 
@@ -21,17 +21,15 @@ def constant_data(arguments: Arguments) -> xr.Dataset:
     variables = {}
     for name in dict.fromkeys(name for own in fixed.values() for name in own):
         users = [key for key, e in experiments.items() if name in e._declaration.defaults]
-        if _agree(name, [fixed[key] for key in users]):
-            value = fixed[users[0]][name]
-            source = "given" if all(name in experiments[k]._fixed for k in users) else "values"
-            dims = [f"{name}_dim_{axis}" for axis in range(value.ndim)]
-            attrs: dict[str, Any] = {"fixed_by": source}
-            if defaults := experiments[users[0]]._declaration.defaults[name]:
-                attrs["default"] = defaults[0].ravel().astype(float)
-            variables[name] = dims, value.copy(), attrs
+        values: list[Any] = [fixed[key].get(name) for key in users]
+        if not all(value is not None and np.array_equal(value, values[0]) for value in values):
+            continue
+        source = "given" if all(name in experiments[k]._fixed for k in users) else "values"
+        attrs: dict[str, Any] = {"fixed_by": source}
+        if isinstance(values[0], FieldValues):
+            attrs["is_field"] = 1
+        elif defaults := experiments[users[0]]._declaration.defaults[name]:
+            attrs["default"] = np.array(defaults[0], float).ravel()
+        value = np.array(values[0])
+        variables[name] = [f"{name}_dim_{axis}" for axis in range(value.ndim)], value, attrs
     return with_attributes(xr.Dataset(variables))
-
-
-def _agree(name: str, several: Sequence[Mapping[str, np.ndarray]]) -> bool:
-    values = [own.get(name) for own in several]
-    return all(isinstance(v, np.ndarray) and np.array_equal(v, values[0]) for v in values)

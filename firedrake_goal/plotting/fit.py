@@ -62,7 +62,7 @@ def plot_fit(idata: xr.DataTree, *, probability: float = 0.9) -> Any:
     levels, keys = 0.5 + probability * np.array([-0.5, 0, 0.5]), idata["observed_data"].data_vars
     figure, pairs = stacked_pairs(len(keys))
     for (key, data), (top, bottom) in zip(keys.items(), pairs, strict=True):
-        replicates = idata["posterior_predictive"][str(key)].values.reshape(-1, data.size)
+        replicates = np.asarray(idata["posterior_predictive"][str(key)]).reshape(-1, data.size)
         fitted, title = _fitted(idata, data, replicates)
         bands = np.quantile(fitted, levels, axis=0), np.quantile(replicates, levels, axis=0)
         axis, readings = _axis(data, bands[0][1]), data.values.ravel()

@@ -41,11 +41,13 @@ def _reduced(model: FineModel, all_rows: Array) -> tuple[Array, dict[str, Any]]:
         allowed = training.tolerance(SETTINGS.checked_share, spread)
         if (tolerance <= allowed).all():
             if has_threshold(model.full.bound.problem.traced.qoi) and trusted.any():
+                # With one vector, both models are the same, and only the truncation tells.
+                off = np.maximum(states[trusted], training.greedy.truncation)
                 trusted[trusted] = ~near_a_jump(
                     partial(training.values, reduced),
                     rows[trusted],
                     values[trusted],
-                    np.outer(SETTINGS.jump_reach * states[trusted], rows.std(axis=0)),
+                    np.outer(SETTINGS.jump_reach * off, rows.std(axis=0)),
                     allowed,
                 )
             unseen = np.flatnonzero(trusted & ~model.is_solved(rows))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..errors import ModelError
 from ..forward import Experiment
 from ..structure import Array
 
@@ -28,6 +29,11 @@ def calibration_values(
     stored = draws["constant_data"].data_vars if "constant_data" in draws.children else {}
     for name in (name for name in names if name in stored):
         values[name], attrs = stored[name].values, stored[name].attrs
+        if attrs.get("is_field"):
+            raise ModelError(
+                f"The calibration held the field {name!r} fixed, and a result does not keep its "
+                "mesh. Pass that Function, or another, to the model's `given`."
+            )
         # `values=` overrode the very default that this model has, so it does that again.
         settled = [values[name], *([attrs.get("default")] * (attrs.get("fixed_by") == "values"))]
         if any(not _is_among(default, settled) for default in defaults[name]):

@@ -45,7 +45,8 @@ class Greedy:
         stages = learner.solver.stages
         self._is_steady, self._size = stages.context.levels.steady, len(stages.scalars.targets)
         self._is_exact = stages.exact == stages.solved
-        self._truncation = 0.0
+        #: The weight below which the POD's modes are dropped.
+        self.truncation = 0.0
         #: For each round, the number of snapshots and the median error at new points.
         self._history: list[tuple[int, float]] = []
         #: The tested map with the least such error, which is there even if training fails.
@@ -92,7 +93,7 @@ class Greedy:
             others = max(2, int(GREEDY.kept_share * (len(self.learner.xs) - latest)))
             if not self.learner.focus(latest, others):
                 break
-            self._truncation = 0
+            self.truncation = 0
             reduced, error = self._refine(tolerance, points, latest)
         return reduced
 
@@ -101,17 +102,17 @@ class Greedy:
     ) -> tuple[ReducedMap, float]:
         """Lower the truncation while that helps. Also return the error at the snapshots."""
         learner, previous = self.learner, (np.inf, 0)
-        if not self._truncation:
+        if not self.truncation:
             variation = np.max(np.std(learner.predictions, axis=0) / tolerance)
             # With adjoints in the basis, the error is about the square of the truncation.
-            self._truncation = min(
+            self.truncation = min(
                 GREEDY.first_truncation, max(variation, 1) ** (-0.5 if self._is_exact else -1)
             )
         for remaining in reversed(range(GREEDY.refinements)):
-            capped, short = learner.limits(self._truncation)
+            capped, short = learner.limits(self.truncation)
             if capped and not self._is_exact:
                 raise NotReducible(_NO_BASIS)
-            reduced = learner.build(self._truncation, tolerance, nested=False)
+            reduced = learner.build(self.truncation, tolerance, nested=False)
             errors = errors_of(reduced, learner.xs[-latest:], learner.predictions[-latest:])
             self._progress.note(
                 f"{len(learner.xs)} snapshots, {reduced.size} basis vectors, "
@@ -124,7 +125,7 @@ class Greedy:
             excess = error / GREEDY.own_error
             is_nested = points is not None and not short and not self._is_early(1)
             if points is not None and is_nested:
-                reduced = learner.build(self._truncation, tolerance)
+                reduced = learner.build(self.truncation, tolerance)
                 ratios = self.differences(reduced, points)[0]
                 excess = max(excess, np.quantile(np.nan_to_num(ratios, posinf=0), GREEDY.coverage))
             stalled = excess > 0.8 * previous[0] and reduced.size == previous[1]
@@ -137,7 +138,7 @@ class Greedy:
         if points is not None and np.isinf(np.median(errors)):
             raise NotReducible(_NO_BASIS)
         if points is not None and not is_nested:
-            reduced = learner.build(self._truncation, tolerance)
+            reduced = learner.build(self.truncation, tolerance)
         return reduced, error
 
     def _is_early(self, rounds: int) -> bool:
@@ -145,7 +146,7 @@ class Greedy:
         return not self._is_steady and len(self._history) < rounds
 
     def _lower(self, factor: float) -> None:
-        self._truncation = max(self._truncation / factor, GREEDY.least_truncation)
+        self.truncation = max(self.truncation / factor, GREEDY.least_truncation)
 
     def train(self, points: Array, tolerance: Array, boxes: Array) -> ReducedMap:
         """Return a map that can be trusted at nearly all `points`, and only inside `boxes`."""
@@ -188,7 +189,7 @@ class Greedy:
             # Where the tests pass and the models agree, snapshots come first. In time, a finer
             # basis would cost at every step.
             is_coarse = median > GREEDY.new_error or np.mean(ratios <= 1) < GREEDY.most_points
-            if (is_coarse or self._is_steady) and not learner.limits(self._truncation)[1]:
+            if (is_coarse or self._is_steady) and not learner.limits(self.truncation)[1]:
                 self._lower(GREEDY.step)
         if covered < GREEDY.worthwhile:
             raise NotReducible(_NO_BASIS)

@@ -54,7 +54,7 @@ def by_reading(idata: xr.DataTree) -> xr.DataTree:
         labels = np.array(list(labelled(str(key), data.shape)), object)[seen]
         columns = (
             data.values.ravel()[seen],
-            idata["posterior_predictive"][str(key)].values.reshape(lead)[..., seen],
+            np.asarray(idata["posterior_predictive"][str(key)]).reshape(lead)[..., seen],
             pointwise[..., start : start + len(seen)],
         )
         for group, values in zip(groups.values(), columns, strict=True):

@@ -28,10 +28,11 @@ def draw_readings(
 ) -> Array:
     """Return a draw of each reading. `log_densities` takes rows of data, and gives as many."""
     shift, pick = rng.random((2, len(readings)))
-    at_reading, at_prediction, between = log_densities(
-        np.array([readings, predicted, readings + 0.5])
-    )
-    are_counts = (readings == np.rint(readings)).all() and not np.isfinite(between).any()
+    probes = np.broadcast_arrays(readings, predicted, readings + 0.5, -1.0, -1.5)
+    at_reading, at_prediction, between, at_pole, past_pole = log_densities(np.array(probes))
+    # A law of counts is zero between them, or is written with a Γ function that has poles.
+    is_discrete = ~np.isfinite(between) | (~np.isfinite(at_pole) & np.isfinite(past_pole))
+    are_counts = (is_discrete & (readings == np.rint(readings))).all()
     # The prediction may be off the peak by a bias, and the reading may be an outlier.
     centre = np.where(at_prediction > at_reading, predicted, readings)
     u = _REACH * (2 * (np.arange(_POINTS)[:, None] + shift) / _POINTS - 1)

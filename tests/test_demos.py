@@ -50,6 +50,10 @@ def test_tumour(demo):
     # The reference values are for the finer mesh and steps of the full demo.
     assert paper.misfit(demo.corrected, paper.TUMOUR, "fine")[0] < 0.3
     assert paper.misfit(demo.biased, paper.TUMOUR, "fine")[0] > 0.6
+    draw, forecast = demo.corrected.posterior.sel(chain=1, draw=40), demo.forecast.qoi
+    exact = demo.future({name: float(value) for name, value in draw.data_vars.items()})
+    errors = abs(forecast.sel(chain=1, draw=40) - exact) / forecast.std(("chain", "draw"))
+    assert errors[1:].max() < 0.01 and demo.forecast.attrs["fine_solves"] <= 60
 
 
 @pytest.mark.slow

@@ -126,9 +126,12 @@ class _Sweeps:
         linearisation, mask = equation.linearise(mu, u), equation.essential.mask
         result, multipliers = np.zeros((len(weights), len(mu))), []
         passed_back: Array | float = 0.0
+        # A dense product would be laid out by columns, and slow to turn round.
+        rows = sp.csr_array(weights) if (many := len(weights) > 1) else None
         for level in reversed(range(len(u))):
-            p = np.ascontiguousarray((self._slopes[level].T @ weights.T).T)
-            p += passed_back
+            p = (rows @ self._slopes[level]).toarray() if many else weights @ self._slopes[level]
+            if level < len(u) - 1:
+                p += passed_back
             if level in equation.levels.solved:
                 p, passed_back = linearisation.backward_step(level, p, response.in_conditions)
                 if response.in_residual:
@@ -152,7 +155,8 @@ class _Sweeps:
 
     def _residual_adjoint(self, level: int, adjoints: Array) -> Array:
         if len(adjoints) > self._response.parameter_jacobian.cost:
-            return self._equation.dofs.sum(adjoints @ self._matrix(level))
+            transposed = self._matrix(level).T
+            return self._equation.dofs.sum(np.array([transposed @ p for p in adjoints]))
         steps = self._equation.steps
         return np.array([steps.sensitivity_at(level, self._mu, self._u, p) for p in adjoints])
 

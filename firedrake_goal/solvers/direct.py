@@ -71,21 +71,6 @@ def reporting_options(title: str) -> Iterator[None]:
         ) from error
 
 
-def _is_definite(ksp: Any) -> bool:
-    """Bring a Cholesky factor up to date, and tell whether there is one."""
-    options = PETSc.Options(_CHOLESKY_PREFIX)
-    options["mat_cholmod_print"] = 0
-    try:
-        ksp.setUp()
-    except PETSc.Error as error:
-        if error.ierr != _NOT_DEFINITE:
-            raise
-        return False
-    finally:
-        del options["mat_cholmod_print"]
-    return True
-
-
 class Direct:
     """Solves with a PETSc matrix whose values change, but not its pattern.
 
@@ -153,30 +138,45 @@ class Direct:
 
     def solve_many(self, loads: Array, transposed: bool = False) -> Array:
         """Return the solution for each row of `loads`, or raise `LinearSolveFailure`."""
-        solutions = np.empty_like(loads, order="C")
-        pending = np.arange(len(loads))
-        if len(loads) > 2:
-            # This settles which factorisation will do.
-            solutions[0], pending = self.solve(loads[0], transposed), pending[1:]
-            if _CHOLESKY in self._first and _CHOLESKY in self._solvers:
-                pending = pending[~self._solve_block(loads[1:], solutions[1:], transposed)]
-        for row in pending:
-            solutions[row] = self.solve(loads[row], transposed)
-        return solutions
+        if len(loads) > 2 and _CHOLESKY in self._first:
+            solutions = self._solve_block(np.ascontiguousarray(loads), transposed)
+            if solutions is not None:
+                return solutions
+        return np.array([self.solve(b, transposed) for b in loads])
 
-    def _solve_block(self, loads: Array, solutions: Array, transposed: bool) -> Array:
-        """Fill in all solutions in one pass through the factor, and tell which are accurate."""
-        loads = np.array(loads, order="C")
+    def _solve_block(self, loads: Array, transposed: bool) -> Array | None:
+        """Return all solutions from one pass through the Cholesky factor, if they are accurate."""
+        sizes = np.sqrt(np.einsum("ij,ij->i", loads, loads))
+        if not np.isfinite(sizes).all() or (ksp := self._cholesky()) is None:
+            return None
+        solutions = np.empty_like(loads)
         b, x = (
             PETSc.Mat().createDense(rows.shape[::-1], array=rows.ravel(), comm=self.matrix.comm)
             for rows in (loads, solutions)
         )
-        self._solvers[_CHOLESKY].matSolve(b, x)
-        accurate = np.zeros(len(loads), dtype=bool)
-        for row, (load, solution) in enumerate(zip(loads, solutions, strict=True)):
-            residual = np.linalg.norm(self.product(solution, transposed) - load)
-            accurate[row] = residual <= _SETTINGS.accurate * np.linalg.norm(load) < np.inf
-        return accurate
+        ksp.matSolve(b, x)
+        # A sum with random signs shows the error of any row.
+        signs = np.random.default_rng(0).choice([-1, 1], len(loads))
+        shares = signs * np.linspace(1, 2, len(loads)) / np.where(sizes > 0, sizes, np.inf)
+        residual = np.linalg.norm(self.product(shares @ solutions, transposed) - shares @ loads)
+        return solutions if residual <= _SETTINGS.accurate * np.sqrt(len(loads)) else None
+
+    def _cholesky(self) -> Any:
+        """Return the Cholesky solver with its factor up to date, or None if there is no factor."""
+        if _CHOLESKY not in self._solvers:
+            self._solvers[_CHOLESKY] = self._solver(_CHOLESKY)
+        options = PETSc.Options(_CHOLESKY_PREFIX)
+        options["mat_cholmod_print"] = 0
+        try:
+            self._solvers[_CHOLESKY].setUp()
+        except PETSc.Error as error:
+            if error.ierr != _NOT_DEFINITE:
+                raise
+            self._solvers.pop(_CHOLESKY).destroy()
+            self._first.remove(_CHOLESKY)
+        finally:
+            del options["mat_cholmod_print"]
+        return self._solvers.get(_CHOLESKY)
 
     def _solve(self, b: Array, transposed: bool) -> Array:
         self._b.array_w[:] = b
@@ -185,6 +185,8 @@ class Direct:
             return np.zeros_like(b)
         if not np.isfinite(size):
             raise LinearSolveFailure("the residual is not finite")
+        if _CHOLESKY in self._first:
+            self._cholesky()
         while self._first and not self._is_accurate(self._first[0], transposed, size):
             del self._first[0]
         if not self._first and not self._is_regular(transposed, size):
@@ -242,9 +244,6 @@ class Direct:
             if package not in self._solvers:
                 self._solvers[package] = self._solver(package)
             ksp = self._solvers[package]
-            if package == _CHOLESKY and not _is_definite(ksp):
-                self._solvers.pop(package).destroy()
-                return np.inf
             vectors = (self._r, self._correction) if refine else (self._b, self._x)
             (ksp.solveTranspose if transposed else ksp.solve)(*vectors)
         if ksp.getConvergedReason() > 0:

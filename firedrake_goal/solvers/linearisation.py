@@ -105,7 +105,9 @@ class Linearisation(ABC):
             return adjoints, passed_back
         with self.reporting("adjoint solve", level):
             self.select(level)
-            solutions = self.solve_steps(remove(loads[entries] * free, self.nullspace.right), True)
+            unsolved = loads[entries]
+            unsolved[:, ~free] = 0
+            solutions = self.solve_steps(remove(unsolved, self.nullspace.right), True)
         for entry, p in zip(entries, remove(solutions, left), strict=True):
             adjoints[entry] = p
             if constrained:

@@ -79,7 +79,7 @@ def aristoff_bangerth(written_with="indicators"):
     """Return the forward model of −div(a ∇u) = 10, where a is theta[k] in block k.
 
     It is written with "indicators" in DG0 or with "conditionals". With "logarithms", the parameter
-    is ln theta. With a "field", it is a DG0 ``Function`` on any mesh of the square.
+    is ln theta.
     """
     mesh = UnitSquareMesh(32, 32, quadrilateral=True)
     V = FunctionSpace(mesh, "CG", 1)
@@ -97,9 +97,7 @@ def aristoff_bangerth(written_with="indicators"):
             indicator.dat.data[:] = x // 1 + 8 * (y // 1) == k
 
     def poisson(u, v, theta):
-        a = theta
-        if written_with != "field":
-            a = sum(theta[k] * indicator for k, indicator in enumerate(indicators))
+        a = sum(theta[k] * indicator for k, indicator in enumerate(indicators))
         if written_with == "logarithms":
             a = exp(a)
         return (a * inner(grad(u), grad(v)) - 10 * v) * dx(degree=2)

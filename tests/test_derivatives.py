@@ -173,11 +173,13 @@ def linear_models():
         k = exp(conditional(left > 0.5, p[0], p[1] ** 2))
         return (k * inner(grad(u), grad(v)) - p[2] * y * v) * dx + 1e-9 * p[2] * u * v * ds(2)
 
+    sides = Function(VectorFunctionSpace(mesh, "DG", 0)).interpolate(as_vector([left, 1 - left]))
+
     def advection(u, v, p):
         return (p[0] * inner(grad(u), grad(v)) + p[1] / p[2] * u.dx(1) * v - v) * dx
 
     def facets(u, v, p):
-        k = p[0] * left + p[1] * (1 - left)
+        k = exp(inner(as_vector([p[0], p[1]]), sides))
         return avg(k) * jump(u) * jump(v) * dS + (p[2] * u - x) * v * dx
 
     def elastic(u, v, p):
@@ -187,16 +189,24 @@ def linear_models():
     def smooth(u, v, p):
         return (exp(p[0] * x + p[1] * y) * inner(grad(u), grad(v)) - p[2] * v) * dx
 
+    def aligned(u, v, p, edge=0.5):
+        k = exp(conditional(x < edge, p[0], 0) + conditional(y >= 0.25, p[1], p[2]))
+        return (k * inner(grad(u), grad(v)) - v) * dx(degree=2)
+
+    def across_cells(u, v, p):
+        return aligned(u, v, p, 0.4)
+
     def step(u, v, p):
         return (p[0] * inner(grad(u), grad(v)) - conditional(u > 1e-9, p[1], p[2]) * v) * dx
 
     yield from [(regions, V, True), (advection, V, True), (facets, cells, True)]
     yield from [(elastic, VectorFunctionSpace(mesh, "CG", 1), True), (smooth, V, False)]
-    yield step, V, False
+    yield from [(step, V, False), (lambda u, v, p: aligned(u, v, p), V, True)]
+    yield across_cells, V, False
 
 
 @pytest.mark.parametrize(
-    "case", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 6))]
+    "case", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 8))]
 )
 def test_stored_terms_give_the_solution_of_plain_firedrake(case):
     residual, V, stored = list(linear_models())[case]

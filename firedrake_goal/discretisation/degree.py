@@ -10,6 +10,7 @@ from typing import Any
 
 import ufl
 from ufl import classes as c
+from ufl.corealg.traversal import unique_post_traversal
 
 # These are linear in their first operand. The others are indices or labels.
 LINEAR = (c.Indexed, c.ComponentTensor, c.IndexSum, c.Restricted, c.Conj, c.Real, c.Grad)
@@ -43,4 +44,6 @@ class Degree:
 def is_affine(item: Any, unknowns: Collection[Any]) -> bool:
     """Tell whether an expanded form or expression is affine in all `unknowns` together."""
     roots = [i.integrand() for i in item.integrals()] if isinstance(item, ufl.Form) else [item]
-    return max(map(Degree(unknowns), roots), default=0) <= 1
+    # From the leaves up, since a long sum is deeper than Python may recurse.
+    degree = Degree(unknowns)
+    return all(degree(node) <= 1 for root in roots for node in unique_post_traversal(root))

@@ -235,7 +235,7 @@ class FineMap(FullOrderMap):
 
     @cached_property
     def _stored(self) -> StoredModel | None:
-        with self.bound.working(), suppress(NotReducible):
+        with self.bound.working(), suppress(NotReducible, RecursionError):
             return StoredModel(self._response, self.bound.typical)
         return None
 

@@ -14,10 +14,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl import classes as c
+from ufl.algorithms import expand_indices
 
 from .._compat import reconstruct
 from ..discretisation.context import AssemblyContext
-from ..modelling.expressions import coefficients, nodes
+from ..discretisation.degree import is_affine
+from ..modelling.expressions import as_tensor, coefficients, nodes
+from ..modelling.lookup import Segments
 from ..modelling.tracing.symbols import Placeholder
 from ..structure import Array
 from .dependencies import Dependencies, NotReducible
@@ -40,11 +43,45 @@ def hoist(
 ) -> tuple[ufl.Form, list[Region]]:
     """Return the form with new ``Function``s in place of the `sampled` symbols, and their regions.
 
-    It needs the whole mesh on one rank.
+    It needs the whole mesh on one rank, and raises `NotReducible` unless the result is affine in
+    those ``Function``s.
     """
-    hoister = _Hoister(form, context, sampled)
-    integrals = [i.reconstruct(integrand=hoister(i.integrand())) for i in form.integrals()]
-    return ufl.Form(integrals), hoister.regions
+    for by_cell in (False, True):
+        if by_cell:
+            form = ufl.Form([_by_cell(i, context, sampled) for i in form.integrals()])
+        hoister = _Hoister(form, context, sampled)
+        result = ufl.Form(
+            [i.reconstruct(integrand=hoister(i.integrand())) for i in form.integrals()]
+        )
+        if is_affine(result, [region.function for region in hoister.regions]):
+            return result, hoister.regions
+    raise NotReducible("the form is not affine in its coefficients")
+
+
+def _by_cell(integral: Any, context: AssemblyContext, sampled: Collection[Any]) -> Any:
+    """Read from DG0 ``Function``s the comparisons that no cell's quadrature points disagree on."""
+    integrand, holds, mesh = integral.integrand(), Dependencies(sampled), context.step.mesh
+    comparisons = [
+        node
+        for node in nodes(integrand)
+        if isinstance(node, c.LT | c.LE | c.GT | c.GE)
+        and not (holds(node) or holds.is_uniform(node))
+        and not any(isinstance(part, Segments) for part in nodes(node))
+    ]
+    known_points = integral.integral_type() == "cell" and "quadrature_degree" in integral.metadata()
+    if not (comparisons and known_points):
+        return integral
+    test = fd.TestFunction(fd.TensorFunctionSpace(mesh, "DG", 0, shape=(len(comparisons), 2)))
+    shares = sum(ufl.conditional(n, test[i, 0], test[i, 1]) for i, n in enumerate(comparisons))
+    form = shares * fd.dx(domain=mesh, metadata=integral.metadata())
+    volumes = fd.assemble(form, form_compiler_parameters=context.step.compiler_parameters or None)
+    cells, replaced = fd.FunctionSpace(mesh, "DG", 0), {}
+    for node, (true, false) in zip(
+        comparisons, volumes.dat.data_ro.transpose(1, 2, 0), strict=True
+    ):
+        if ((true == 0) != (false == 0)).all():
+            replaced[node] = ufl.gt(fd.Function(cells, val=1.0 * (false == 0)), 0.5)
+    return integral.reconstruct(integrand=ufl.replace(integrand, replaced))
 
 
 class _Hoister:
@@ -53,11 +90,11 @@ class _Hoister:
     def __init__(self, form: ufl.Form, context: AssemblyContext, sampled: Collection[Any]) -> None:
         self._real, self._cells = context.symbols.real, fd.FunctionSpace(context.step.mesh, "DG", 0)
         self._cellwise = {
-            function: function.dat.data_ro
+            function: function.dat.data_ro.reshape(self._cells.dim(), -1)
             for function in coefficients([form])
             if isinstance(function, fd.Function)
             and not isinstance(function, Placeholder)
-            and function.function_space() == self._cells
+            and _is_in(function, self._cells)
         }
         self._sampled, self._in_cells = Dependencies(sampled), Dependencies(self._cellwise)
         self._piecewise: dict[Any, bool] = {}
@@ -92,13 +129,15 @@ class _Hoister:
         if not self._is_piecewise(node):
             return None
         if held := [f for f in coefficients([node]) if f in self._cellwise]:
-            table = np.column_stack([self._cellwise[function] for function in held])
+            node, table = expand_indices(node), np.hstack([self._cellwise[f] for f in held])
             rows, labels = np.unique(table, axis=0, return_inverse=True)
             if len(rows) > _MOST_REGIONS or not np.isfinite(rows).all():
                 return None
             function = fd.Function(self._cells)
             for label, row in enumerate(rows.tolist()):
-                value = self._value(node, dict(zip(held, map(ufl.as_ufl, row), strict=True)))
+                numbers = map(ufl.as_ufl, row)
+                entries = {f: [next(numbers) for _ in np.ndindex(f.ufl_shape)] for f in held}
+                value = self._value(node, {f: as_tensor(entries[f], f.ufl_shape) for f in held})
                 self.regions.append(Region(function, np.flatnonzero(labels == label), value))
         else:
             function = fd.Function(self._real)
@@ -121,6 +160,14 @@ class _Hoister:
             except (ArithmeticError, ValueError, TypeError) as error:
                 raise NotReducible("a coefficient is not defined in all cells") from error
         return known[node]
+
+
+def _is_in(function: Any, cells: Any) -> bool:
+    """Tell whether each component of a ``Function`` is in the space `cells`."""
+    space = function.function_space()
+    if len(space) > 1 or space.block_size != space.value_size:
+        return False
+    return (space.sub(0).collapse() if space.value_shape else space) == cells
 
 
 def _is_literal(node: Any) -> bool:

@@ -43,8 +43,6 @@ class StoredModel:
         symbols = [s for s, i in context.symbols.index.items() if i in response.active]
         _require_linear(response, {context.symbols.index[s] for s in symbols})
         form, regions = hoist(equation.steps.form, context, symbols)
-        if not is_affine(form, [region.function for region in regions]):
-            raise NotReducible("the form is not affine in its coefficients")
         self.coefficients = _Differentiated([r.value for r in regions], context.symbols, symbols)
         self._failure = context.failure
         data, free = equation.data(mu), np.flatnonzero(equation.free[0])

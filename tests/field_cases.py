@@ -43,7 +43,7 @@ def subsurface(n=64, sensors=None, **mesh_options):
     bc = DirichletBC(V, SpatialCoordinate(mesh)[1], (3, 4))
     points = SUBSURFACE["points"]
     if sensors is not None:
-        points = np.random.default_rng(1).uniform([0.1, 0.1], [0.9, 0.5], (sensors, 2))
+        points = np.random.default_rng(1).uniform(0.05, 0.95, (sensors, 2))
     forward = fg.ForwardModel(fg.Model(darcy, V, bcs=bc), fg.PointValue(points))
     return forward, FunctionSpace(mesh, "CG", 1)
 

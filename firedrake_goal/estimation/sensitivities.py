@@ -124,7 +124,8 @@ class _Sweeps:
     def _backwards(self, weights: Array) -> Array:
         response, equation, mu, u = self._response, self._equation, self._mu, self._u
         linearisation, mask = equation.linearise(mu, u), equation.essential.mask
-        result, multipliers = np.zeros((len(weights), len(mu))), []
+        result = np.zeros((len(weights), len(mu)))
+        multipliers: list[Array] = []
         passed_back: Array | float = 0.0
         # A dense product would be laid out by columns, and slow to turn round.
         rows = sp.csr_array(weights) if (many := len(weights) > 1) else None

@@ -28,7 +28,8 @@ class ReliabilityWarning(UserWarning):
 
 def warn(message: str, rank: int = 0) -> None:
     """Issue a `ReliabilityWarning`, which filters see on all ranks and rank 0 prints."""
-    record(message)
+    for messages in _RECORDS.get():
+        messages.append(message)
     silence = contextlib.redirect_stderr(io.StringIO()) if rank else contextlib.nullcontext()
     with silence:
         warnings.warn(message, ReliabilityWarning, skip_file_prefixes=_OWN_FRAMES)
@@ -39,8 +40,8 @@ _RECORDS = contextvars.ContextVar[tuple[list[str], ...]]("records", default=())
 
 
 def record(message: str) -> None:
-    """Hand a warning to each `recording`. One of the set-up is issued when `sample` ends."""
-    for messages in _RECORDS.get():
+    """Hand a warning to the innermost `recording` only, whose owner issues it later."""
+    for messages in _RECORDS.get()[-1:]:
         messages.append(message)
 
 

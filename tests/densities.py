@@ -5,7 +5,7 @@ import numpy as np
 from firedrake_goal.errors import SolveError
 from firedrake_goal.inference.forward_map import ForwardMap
 from firedrake_goal.inference.likelihoods import Observations, as_noise
-from firedrake_goal.inference.modes import find_modes
+from firedrake_goal.inference.multistart import search_modes
 from firedrake_goal.inference.pool import EnsemblePool
 from firedrake_goal.inference.posterior import Posterior
 from firedrake_goal.inference.priors import Priors
@@ -45,7 +45,7 @@ def posterior(priors, function, data, noise, **options):
 def run(target, draws=2000, tune=1000, sampler="adaptive", seed=1, fine=None, **options):
     pool, settings = EnsemblePool(), RunSettings(tune, 4, sampler, fine is not None, seed)
     result = Run(Targets(target, fine), settings, draws, pool, **options)
-    result.start(find_modes(target, pool, 32))
+    result.start(search_modes(target, pool, 32).modes)
     while not result.finished:
         result.advance(500)
     return result

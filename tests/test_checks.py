@@ -58,7 +58,9 @@ def test_the_scores_of_any_density_are_its_normal_deviates(df, log_error, log_un
     unit, error = 10.0**log_unit, 10**log_error
     likelihood = posterior({"k": stats.norm()}, None, 0, fg.StudentNoise(unit, df)).likelihood
     score = likelihood.scores(np.zeros(1), np.array([error * unit]))[0].item()
-    assert score == pytest.approx(stats.norm.ppf(stats.t.sf(error, df)), rel=0.03, abs=0.1)
+    # It errs on the safe side where the density's height is above its tail's mass.
+    chance = max(2 * stats.t.sf(error, df), stats.t.pdf(error, df) / stats.t.pdf(0, df))
+    assert score == pytest.approx(stats.norm.ppf(chance / 2), rel=0.03, abs=0.1)
 
 
 def test_one_bad_reading_is_named_unless_the_noise_is_meant_for_outliers():
@@ -104,11 +106,19 @@ def test_a_sound_posterior_costs_no_more_than_its_first_starts():
     assert len(whole) <= len(first) + 3
 
 
+@pytest.mark.parametrize("noise", [1e-2, 1e-3, 1e-4, 1e-6, 1e-8])
+def test_a_thin_curved_ridge_is_one_peak(noise):
+    priors = {"a": stats.lognorm(0.4), "b": stats.lognorm(0.4), "c": stats.norm()}
+    target = posterior(priors, lambda x: x[0] + 2 * x[1] + np.tanh(x[2]), 4, noise)
+    found = search_modes(target, EnsemblePool(), 8)
+    assert len(found.peaks) == 1 and found.complete
+
+
 def test_a_bad_fit_leads_to_a_narrow_mode_that_the_first_starts_miss():
     def model(x):
-        return np.array([x[0], 10 * np.exp(-(((x[0] - 0.83) / 0.01) ** 2))])
+        return 10 * np.exp(-(((x - 0.83) / 0.003) ** 2))
 
-    target, pool = posterior({"k": stats.uniform()}, model, [0.83, 10], [10, 0.1]), EnsemblePool()
+    target, pool = posterior({"k": stats.uniform()}, model, 10, 0.1), EnsemblePool()
     peaks = find_modes(target, pool, 8).means, search_modes(target, pool, 8).modes.means
     first, further = (target.priors.constrain(means[0]).item() for means in peaks)
     assert abs(first - 0.83) > 0.1 and further == pytest.approx(0.83, abs=0.002)

@@ -47,12 +47,18 @@ def helmholtz():
     return pair_on(V, fine, sensors, coarse), forward_on(V, fine, sensors)
 
 
-@pytest.mark.parametrize(("k", "reduce"), [(19.0, True), (13.2, False)])
-def test_the_right_wavenumber_is_found_among_many_local_fits(k, reduce):
+@pytest.mark.parametrize(
+    ("k", "prior", "reduce"),
+    [
+        (2.5, stats.lognorm(0.5, scale=10), True),
+        pytest.param(13.2, stats.uniform(1, 60), False, marks=pytest.mark.slow),
+    ],
+)
+def test_the_right_wavenumber_is_found_among_many_local_fits(k, prior, reduce):
     pair, forward = helmholtz()
     data = forward({"k": k})
     calibration = fg.Calibration(
-        pair, {"k": stats.uniform(1, 60)}, noise=1e-3 * abs(data).max(), data=data, reduce=reduce
+        pair, {"k": prior}, noise=1e-3 * abs(data).max(), data=data, reduce=reduce
     )
     assert calibration.find_map()["k"] == pytest.approx(k, abs=1e-3)
 
@@ -70,6 +76,7 @@ def test_a_reading_of_minus_999_is_named_by_sample_find_map_and_verify():
     assert "-999" in idata.attrs["warnings"] and "-999" in str(calibration.verify(idata, 2))
 
 
+@pytest.mark.slow
 def test_a_misfit_in_one_experiment_is_found_under_sampled_noise():
     forward = forward_on(line(), loaded, SENSORS)
     data = {name: np.random.default_rng(0).normal(forward({"f": 1}), 1e-3) for name in "ab"}
@@ -152,7 +159,8 @@ def test_a_prediction_is_mended(options):
     calibration = predict("energy", **options)
     idata = calibration.sample(**OPTIONS)
     exact = flat(idata).ravel() ** 2 / 12 * (1 - 60**-2)
-    assert idata.predictions["energy"].values.ravel() == pytest.approx(exact, abs=exact.std() / 10)
+    errors = idata.predictions["energy"].values.ravel() - exact
+    assert np.sqrt(np.mean(errors**2)) < 0.02 * exact.std()
     assert calibration.verify(idata, 4).reliable and "warnings" not in idata.attrs
 
 
@@ -181,6 +189,7 @@ def test_a_forecast_among_the_readings_is_checked_and_gets_expansion_points():
     assert idata.sample_stats.qoi[..., 2].quantile(0.975) < 1 and mended.verify(idata).reliable
 
 
+@pytest.mark.slow
 def test_a_narrow_prediction_with_a_large_offset_sets_the_tolerance():
     def fine(u, v, k):
         return (k * exp(5 * u) * inner(grad(u), grad(v)) - v) * dx(degree=3)

@@ -15,6 +15,7 @@ from firedrake_goal.inference.diagnostics import convergence_warning, effective_
 from firedrake_goal.inference.evidence import log_evidence
 from firedrake_goal.inference.mixture import Mixture
 from firedrake_goal.inference.modes import find_modes, maximise
+from firedrake_goal.inference.multistart import search_modes
 from firedrake_goal.inference.pool import EnsemblePool
 from firedrake_goal.inference.priors import Priors
 from firedrake_goal.inference.run import Run, RunSettings
@@ -130,7 +131,7 @@ def test_batches_and_a_restart_do_not_change_the_draws(delayed, stop, cheap):
     screen.forward.cheap = cheap
     whole = run(screen, 60, tune=100, fine=target if delayed else None)
     first, second = (Run(whole.targets, whole.settings, 60, EnsemblePool()) for _ in range(2))
-    first.start(find_modes(screen, EnsemblePool(), 32))
+    first.start(search_modes(screen, EnsemblePool(), 32).modes)
     while first.iteration < stop:
         first.advance(min(7, stop - first.iteration))
     resume_run(second, json.loads(json.dumps(encode_run(first))), first.tuning_draws, first.kept)

@@ -10,6 +10,7 @@ import xarray as xr
 from ..errors import ModelError, SolveError, store_warnings, warn
 from ..inference.diagnostics import convergence_warning
 from ..inference.misfit import Misfit, find_misfit
+from ..inference.multistart import INCOMPLETE
 from ..inference.stack import parts_of
 from ..reduction import draw_check
 from ..reduction.reduced_map import ReducedMap
@@ -41,12 +42,13 @@ def check_draws(offline: OfflineStage, tree: xr.DataTree) -> tuple[dict[str, Any
 
 
 def check_maximum(offline: OfflineStage, x: Array) -> list[str]:
-    """Warn if the posterior's maximum `x` does not fit the readings, and return the warnings."""
+    """Warn if the maximum `x` misses the readings or may not be the highest. Return the texts."""
     subject, predictions = "The highest maximum that was found", offline.maps().forward(x)
-    if not (message := _misfit_warning(offline, subject, x, predictions)):
-        return []
-    warn(message, offline.pool.rank)
-    return [message]
+    messages = [INCOMPLETE] * (INCOMPLETE in offline.warnings)
+    messages += filter(None, [_misfit_warning(offline, subject, x, predictions)])
+    for message in messages:
+        warn(message, offline.pool.rank)
+    return messages
 
 
 def _misfit_warning(

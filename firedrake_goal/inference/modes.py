@@ -55,6 +55,8 @@ class SearchSettings:
 
 
 SEARCH = SearchSettings()
+# This share of a precision's trace is added to its diagonal, to keep it positive definite.
+_ROUND_OFF = 1e-13
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,11 @@ class Mode:
     def log_mass(self) -> float:
         """The log of the Gaussian's integral, but for a constant."""
         return self.log_density - 0.5 * np.linalg.slogdet(self.precision)[1]
+
+    @cached_property
+    def principal(self) -> tuple[Array, Array]:
+        """The precision's eigenvalues, rising, and its eigenvectors."""
+        return np.linalg.eigh(self.precision)
 
     def distances(self, z: Array) -> Any:
         """Return the squared Mahalanobis distance of a point, or of each row."""
@@ -173,6 +180,8 @@ def _ascend(posterior: Posterior, z: Array) -> Path | str | None:
         else:
             break
         point, damping = trial, damping / 10
+    # Along a ridge too thin for its curvature to be resolved, any point passes for a peak.
+    converged &= bool(path[-1].principal[0][0] > 2 * _ROUND_OFF * np.trace(precision))
     level = path[-1].log_density - SEARCH.bulk_depth
     return Path(path[-1], next(mode for mode in path if mode.log_density >= level), converged)
 
@@ -181,7 +190,7 @@ def _quadratic_model(posterior: Posterior, point: Point) -> tuple[Array, Array]:
     """Return the gradient of the log density, and the Gauss–Newton estimate of its curvature."""
     residual, jacobian, gradient, curvature = linearise(posterior, point)
     precision = jacobian @ jacobian.T + curvature
-    precision += 1e-13 * np.trace(precision) * np.eye(len(precision))
+    precision += _ROUND_OFF * np.trace(precision) * np.eye(len(precision))
     return gradient - jacobian @ residual, precision
 
 

@@ -38,6 +38,8 @@ class MultistartSettings:
     #: wider mode makes up for that.
     depth: float = 25.0
     evaluations: int = 40
+    #: Ends this close in z are on one ridge, if a curvature of about 1 explains their offset.
+    ridge_reach: float = 0.5
     #: The search is incomplete if this share of the mass lies in modes that one start alone found.
     lone_mass: float = 0.1
     #: The same, for the mass that the mixture has no room for.
@@ -46,7 +48,7 @@ class MultistartSettings:
 
 MULTISTART = MultistartSettings()
 INCOMPLETE = (
-    "The posterior has more modes than the search could find and keep, so the draws may miss some "
+    "The posterior has more modes than the search could find and keep, so the result may miss some "
     "of its mass. Narrow the priors, for instance to remove a symmetry of the model."
 )
 
@@ -110,9 +112,19 @@ def _peaks(paths: list[Path]) -> list[Mode]:
     """Return the separate peaks, the heaviest first. A path that stalled shows none."""
     peaks: list[Mode] = []
     for end in distinct([path.end for path in paths if path.converged]):
-        if not any(peak.explains(end) and end.explains(peak) for peak in peaks):
+        if not any(_together(peak, end.z[None])[0] for peak in peaks):
             peaks.append(end)
     return peaks
+
+
+def _together(peak: Mode, ends: Array) -> Array:
+    """Tell which rows belong to a peak. Those a little way along a thin, curved ridge do too."""
+    offsets = ends - peak.z
+    squares = np.sum(offsets**2, axis=1, keepdims=True)
+    bend = np.where(squares < MULTISTART.ridge_reach**2, squares, 0)
+    precisions, axes = peak.principal
+    distances = np.sum((offsets @ axes) ** 2 * precisions / (1 + precisions * bend**2), axis=1)
+    return (distances < 3) | (peak.distances(ends) < 2 * SEARCH.bulk_depth)
 
 
 def _is_complete(paths: list[Path], peaks: list[Mode]) -> bool:
@@ -121,7 +133,7 @@ def _is_complete(paths: list[Path], peaks: list[Mode]) -> bool:
         return True
     masses = np.exp([peak.log_mass - peaks[0].log_mass for peak in peaks])
     ends = np.array([path.end.z for path in paths])
-    hits = np.array([np.sum(peak.distances(ends) < 2 * SEARCH.bulk_depth) for peak in peaks])
+    hits = np.array([np.sum(_together(peak, ends)) for peak in peaks])
     lone, dropped = masses[hits < 2], masses[SEARCH.most_modes :]
     # One mode that is hard to find, among others that hold no mass, is no sign of more.
     lone_mass = lone.sum() - lone.max(initial=0)

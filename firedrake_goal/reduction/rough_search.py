@@ -77,9 +77,10 @@ class RoughSearch:
             return explorer, found
         if self._steady and not self._fits(explorer, found):
             raise NotReducible("no mode of the rough reduced model fits the readings")
-        weighty = found.modes.weights > SEARCH.weighty_mode
-        several = len(found.peaks) > 1 and found.modes.distances(found.peaks[1]).min() < 1
-        return explorer, replace(found, complete=not (several and weighty.sum() > 1))
+        # Several modes that all matter, on a model that failed its tests, are a sign of more.
+        near = found.modes.distances(found.peaks) < 1
+        several = np.sum(near @ found.modes.weights > SEARCH.weighty_mode) > 1
+        return explorer, replace(found, complete=found.complete and not several)
 
     def _fits(self, explorer: ForwardMap, found: Search) -> bool:
         return fits(self._trainer.posterior(explorer), found.modes.means[:1])

@@ -15,6 +15,7 @@ from firedrake import (
     inner,
 )
 from helpers import flat, laplace, line, mean, pair_on, quick_sample
+from linear_field import LinearField
 from scipy import stats
 
 import firedrake_goal as fg
@@ -210,3 +211,23 @@ def test_an_estimate_warns_of_terms_that_the_next_derivative_misses():
     assert "beyond the next are large" in str(pair.estimate({"f": 10}))
     assert "Warning" not in str(pair.estimate({"f": 0.5}))
     assert "large for 'area'" in str(predicting("area").estimate({"f": 0.3}))
+
+
+def test_the_checks_and_the_plots_take_a_field():
+    case = LinearField()
+    calibration = case.calibration({"c": stats.norm(0, 1e-3)})
+    idata = calibration.laplace().sample(200, seed=0)
+    assert calibration.verify(idata, 2).reliable
+    figure = fg.plot_posterior(idata, truth={"m": case.smooth(), "c": 0})
+    assert [ax.get_xlabel() for ax in figure.axes] == ["c"]
+    with pytest.raises(fg.ModelError, match="plot_field"):
+        fg.plot_posterior(case.calibration().laplace().sample(10, seed=0))
+    with pytest.warns(fg.ReliabilityWarning, match=r"Worst: qoi\[4\]"):
+        case.calibration(data=np.where(np.arange(12) == 4, -999, case.data)).find_map()
+
+
+def test_a_local_sampler_that_stays_in_one_mode_warns():
+    forward = forward_on(line(), lambda u, v, a: loaded(u, v, 8 * a**2), fg.PointValue(0.5))
+    calibration = fg.Calibration(forward, {"a": stats.norm()}, noise=0.001, data=4)
+    idata = quick_sample(calibration, sampler="pcn", chains=1)
+    assert "did not visit 1 of the modes" in idata.attrs["warnings"]

@@ -8,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from ..errors import ModelError, SolveError, store_warnings, warn
-from ..inference.diagnostics import convergence_warning
+from ..inference.diagnostics import convergence_warning, unvisited_warning
+from ..inference.kernels.adaptive import Adaptive
 from ..inference.misfit import Misfit, find_misfit
+from ..inference.mixture import Mixture
 from ..inference.multistart import INCOMPLETE
 from ..inference.stack import parts_of
 from ..reduction import draw_check
@@ -25,6 +27,8 @@ _HARMLESS = "These draws come from delayed acceptance, so that slowed them but d
 # After a bad fit, the estimator is compared with the fine model there and at this many draws of the
 # prior. It is suspected if its error anywhere reaches this share of the misfit.
 _PRIOR_PROBES, _SUSPECT_SHARE = 5, 0.25
+# Enough to see each mode that holds a hundredth of the mass.
+_MODE_DRAWS = 1000
 
 
 def check_draws(offline: OfflineStage, tree: xr.DataTree) -> tuple[dict[str, Any], list[str]]:
@@ -34,6 +38,7 @@ def check_draws(offline: OfflineStage, tree: xr.DataTree) -> tuple[dict[str, Any
     messages = [
         # A singular prior may hold an entry constant.
         convergence_warning(draws.all, priors.structure.labels(), priors.widths > 0),
+        _unvisited(offline, tree, draws),
         inaccuracy,
         _misfit_warning(offline, "Even the best draw", *draws.best()),
         *([] if tree.attrs.get("delayed_acceptance") else bias_warnings(offline, draws)),
@@ -49,6 +54,14 @@ def check_maximum(offline: OfflineStage, x: Array) -> list[str]:
     for message in messages:
         warn(message, offline.pool.rank)
     return messages
+
+
+def _unvisited(offline: OfflineStage, tree: xr.DataTree, draws: Draws) -> str | None:
+    """Check a sampler that moves locally. The adaptive one proposes in every mode that it knows."""
+    modes, priors = offline.maps().modes, offline.spec.priors
+    if tree.attrs.get("sampler") == Adaptive.name or not isinstance(modes, Mixture):
+        return None
+    return unvisited_warning(modes, priors.unconstrain(spread_draws(draws.all, _MODE_DRAWS)))
 
 
 def _misfit_warning(

@@ -10,6 +10,7 @@ from scipy import special
 
 from ..structure import Array
 from .chain import EXAMPLES, Chain
+from .mixture import Mixture
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class ConvergenceSettings:
     most_entries: int = 96
     #: The limit on R-hat is for this many entries. The worst of more is higher by chance alone.
     usual_entries: int = 20
+    #: R-hat cannot see modes that all chains miss. This much of their mass gives a warning.
+    unvisited_mass: float = 0.05
 
 
 CONVERGENCE = ConvergenceSettings()
@@ -94,6 +97,18 @@ def _suspects(x: Array, entries: Array) -> Array:
         found = np.hstack([signs(start) for start in range(0, x.shape[-1], _CHUNK)])[:, entries]
     worst = np.argsort(np.nan_to_num(found, nan=np.inf), axis=1)
     return entries[np.unique(worst[:, -(CONVERGENCE.most_entries // len(found)) :])]
+
+
+def unvisited_warning(modes: Mixture, z: Array) -> str | None:
+    """Say so if no row of z lies in some separate modes that hold mass."""
+    unvisited = modes.apart() & ~np.isin(range(len(modes.weights)), modes.owners(z))
+    if (share := modes.weights[unvisited].sum()) < CONVERGENCE.unvisited_mass:
+        return None
+    return (
+        f"The chains did not visit {unvisited.sum()} of the modes that the search found, with "
+        f'about {share:.0%} of the posterior\'s mass. Pass `sampler="adaptive"`, which moves '
+        "between modes."
+    )
 
 
 def failure_warning(chains: list[Chain], failed: Array) -> str | None:

@@ -29,6 +29,8 @@ class MisfitSettings:
     sampled_slack: float = 3.0
     #: The readings that a message names.
     named: int = 3
+    #: A reading is named first if it lies this many times the others' range away from them.
+    wild: float = 5.0
 
 
 MISFIT = MisfitSettings()
@@ -70,11 +72,13 @@ def find_misfit(
     observations = likelihood.observations
     residuals = likelihood.scaled(noise_at, observations.data - predictions)
     sizes = abs(likelihood.scores(noise_at, predictions)[0])
-    worst = np.argsort(-sizes, kind="stable")[: MISFIT.named]
+    worst = np.argsort(-sizes, kind="stable")
+    # A flexible model follows a wild reading, and then misses its neighbours by more.
+    worst = [*_wild(likelihood, sizes), *worst[sizes[worst] >= sizes.max() / 3][: MISFIT.named]]
     labels, predicted = observations.labels(), observations.select(predictions)
     named = "; ".join(
         f"{labels[i]}, which is {observations.readings[i]:.6g} where the fit has {predicted[i]:.6g}"
-        for i in worst[sizes[worst] >= sizes[worst[0]] / 3]
+        for i in list(dict.fromkeys(worst))[: MISFIT.named]
     )
     level = "noise standard deviations (RMS), which noise does not explain"
     if noise_at is not x:
@@ -110,6 +114,19 @@ def _groups(likelihood: Likelihood) -> list[slice]:
     ends = [observed.searchsorted([key.start, key.stop]).tolist() for key in keys.values()]
     own = [slice(start, stop) for start, stop in ends if 0 < stop - start < len(observed)]
     return [slice(None), *own]
+
+
+def _wild(likelihood: Likelihood, sizes: Array) -> list[int]:
+    """Return the readings that are missed, and that lie far from all others of their key."""
+    found, groups = [], _groups(likelihood)
+    for group in groups[1:] or groups:
+        own = likelihood.readings[group]
+        if len(own) > 3:
+            far = int(abs(own - np.median(own)).argmax())
+            others = np.delete(own, far)
+            if abs(others - own[far]).min() > MISFIT.wild * np.ptp(others):
+                found.append((group.start or 0) + far)
+    return [reading for reading in found if sizes[reading] > sizes.max() / 100]
 
 
 def _unlikely(

@@ -12,6 +12,9 @@ from scipy import special
 from ..structure import Array
 from .gaussian import LowRankGaussian
 
+# Components this many standard deviations apart are separate modes, and not parts of one ridge.
+_APART = 10.0
+
 
 class Mixture:
     """Student-t components with `dof` degrees of freedom. Infinitely many make them Gaussian."""
@@ -54,6 +57,14 @@ class Mixture:
             return (white * white).sum(axis=(1, 2))
         white = np.matmul(z - self.means[:, None], self._whiten.transpose(0, 2, 1))
         return np.einsum("knd,knd->nk", white, white)
+
+    def owners(self, z: Array) -> Array:
+        """Return the component that each row of z most likely comes from."""
+        return self.log_components(self.distances(z)).argmax(axis=1)
+
+    def apart(self) -> Array:
+        """Tell which components lie many standard deviations from all others."""
+        return np.sum(self.distances(self.means) < _APART**2, axis=1) == 1
 
     def log_components(self, distances: Array) -> Array:
         """Return the log of each component's weighted density."""

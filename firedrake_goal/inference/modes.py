@@ -148,7 +148,8 @@ def laplace_mixture(paths: list[Path]) -> Mixture:
     return Mixture(
         np.exp([min(0, mode.log_mass - best) for mode in kept]),
         np.array([mode.z for mode in kept]),
-        np.array([np.linalg.inv(mode.precision) for mode in kept]),
+        # An inverse by elimination loses its symmetry, and its Cholesky factor, on a thin ridge.
+        np.array([axes / values @ axes.T for values, axes in (mode.principal for mode in kept)]),
     )
 
 

@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from ..errors import ModelError
+from ..storage.fields import field_names
 from ..structure import Array, labelled
 from .layout import panels
 from .notes import show_warnings
@@ -65,6 +67,7 @@ def _entries(group: Any) -> dict[str, Array]:
     return {
         label: values.values[(..., *index)].ravel()
         for name, values in group.data_vars.items()
+        if name not in field_names(group)
         for label, index in labelled(name, values.shape[2:]).items()
     }
 
@@ -76,6 +79,8 @@ def plot_posterior(
     zoom: bool = False,
 ) -> Any:
     """Plot the prior against one or more posteriors, with their means.
+
+    Fields are left out: see `plot_field`. The warnings of a result are written on the figure.
 
     Parameters
     ----------
@@ -93,9 +98,15 @@ def plot_posterior(
     trees = {"posterior": idata} if isinstance(idata, xr.DataTree) else idata
     posteriors = {label: _entries(tree["posterior"]) for label, tree in trees.items()}
     prior = _entries(next(iter(trees.values()))["prior"])
+    if not prior:
+        raise ModelError(
+            "`plot_posterior` shows numbers, and only fields were sampled. Use `plot_field`."
+        )
+    fields = field_names(next(iter(trees.values()))["posterior"])
     marks = {
         label: np.asarray(value)[index]
         for name, value in (truth or {}).items()
+        if name not in fields
         for label, index in labelled(name, np.shape(value)).items()
     }
     figure, axes = panels(len(prior))

@@ -157,8 +157,7 @@ class SearchSettings:
     #: without the draws that are rarer than this in the posterior itself.
     tempering: float = 2.5
     rarest: float = 1e-6
-    #: A mode this many standard deviations from all others gets at least this many points.
-    mode_gap: float = 10.0
+    #: Each separate mode gets at least this many points.
     mode_points: int = 30
     #: An error of this many tolerances at a draw gives a warning. Less would not move a posterior.
     alarm: float = 5.0

@@ -47,10 +47,8 @@ def training_set(posterior: Posterior, modes: Mixture, pool: EnsemblePool) -> Ar
 def _about_lone_modes(modes: Mixture, z: Array, temperature: float) -> list[Array]:
     """Return points about each separate mode that the run has too few of. It is short."""
     wide, rng = modes.widened(np.sqrt(temperature)), np.random.default_rng(0)
-    owners = modes.log_components(modes.distances(z)).argmax(axis=1)
-    lacking = SEARCH.mode_points - np.bincount(owners, minlength=len(modes.weights))
-    apart = np.sum(modes.distances(modes.means) < SEARCH.mode_gap**2, axis=1) == 1
-    lacking *= apart & (modes.weights > SEARCH.weighty_mode**2)
+    lacking = SEARCH.mode_points - np.bincount(modes.owners(z), minlength=len(modes.weights))
+    lacking *= modes.apart() & (modes.weights > SEARCH.weighty_mode**2)
     return [wide.draw(rng, mode) for mode, count in enumerate(lacking) for _ in range(count)]
 
 
@@ -61,7 +59,7 @@ def boxes_about(points: Array, modes: Mixture, priors: Priors, sources: Array) -
     """
     z, boxes = priors.unconstrain(points), []
     # By distance alone, a wide mode without mass would join the outliers of all others in one box.
-    nearest = modes.log_components(modes.distances(z)).argmax(axis=1)
+    nearest = modes.owners(z)
     for cluster in (z[nearest == mode] for mode in np.unique(nearest)):
         margin = SEARCH.box_margin * np.ptp(cluster, axis=0)
         corners = priors.constrain(

@@ -27,9 +27,10 @@ from firedrake import (
     jump,
     ln,
     sin,
+    sqrt,
     sym,
 )
-from helpers import line, plain_solve
+from helpers import line, pair_on, plain_solve
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
@@ -162,6 +163,24 @@ def test_a_matrix_that_is_not_positive_definite_is_solved_all_the_same():
     assert derivative.adjoint(np.eye(3)[1:2])[0] == pytest.approx([-0.375, -0.375, 0])
 
 
+def test_an_infinite_slope_matters_only_if_its_parameter_is_sampled():
+    V = line(4, 2)
+    model = fg.Model(
+        lambda u, v, k, a: rod(u, v, k) + sqrt(a) * u**3 * v * dx, V, bcs=DirichletBC(V, 0, 1)
+    )
+    forward = fg.ForwardModel(model, SENSORS)
+    found, x = maps(forward.given({"a": 0.0}), {"k": 2.0})
+    assert_derivative(found.full, x)
+    derivative = maps(forward, {"k": 2.0, "a": 1.0})[0].full.differentiate(np.array([2.0, 0, 1]))
+    with pytest.raises(SolveError, match="not finite"):
+        derivative.adjoint(np.ones((1, 3)))
+
+
+def test_the_papers_likelihood_with_a_coarse_model_that_is_fixed():
+    found, x = maps(pair_on(line(5)), {"k": 0.7, "a": 2.0}, None, estimator="fine")
+    assert_derivative(found.full, x)
+
+
 def linear_models():
     """Yield residuals with their spaces, and whether their terms can be stored."""
     mesh = UnitSquareMesh(4, 4)
@@ -283,6 +302,16 @@ def field_jacobian(comm, in_time):
     jacobian = derivative.adjoint(np.eye(12))
     assert derivative.tangent(np.eye(26)[:10]) == pytest.approx(jacobian.T[:10], abs=1e-12)
     return jacobian
+
+
+def test_a_field_that_is_fixed_at_two_values_in_turn():
+    V = line(4, 2)
+    model = fg.Model(lambda u, v, k, m: rod(u, v, exp(k * m)), V, bcs=DirichletBC(V, 0, 1))
+    forward = fg.ForwardModel(model, SENSORS)
+    experiments = {str(c): forward.given({"m": Function(V).assign(c)}) for c in (1, 2)}
+    found, x = maps(experiments, {"k": 0.5}, dict.fromkeys(experiments, np.zeros(3)))
+    middle = found.full.differentiate(x).tangent(np.eye(2))[0, [1, 4]]
+    assert middle == pytest.approx([-0.375 * c * np.exp(-0.5 * c) for c in (1, 2)])
 
 
 def test_a_field():

@@ -8,6 +8,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
+import ufl
 
 from ..modelling.expressions import is_zero
 from ..structure import Array
@@ -19,16 +20,28 @@ from .operators import StepForm
 _VECTORS_PER_MATRIX = 5
 
 
-class ParameterJacobian:
-    """∂R/∂μ on this rank's free rows. It is zero outside the columns of the `active` parameters."""
+def with_fixed_parameters(steps: StepForm, active: Collection[int]) -> StepForm:
+    """Return the same residual, in which the parameters that are not `active` count as data.
 
-    def __init__(self, steps: StepForm, active: Collection[int]) -> None:
+    Their slopes would cost time, and one that is not finite would spoil the others.
+    """
+    context = steps.context
+    data = {
+        symbol: fd.Function(symbol.function_space(), val=symbol.dat)
+        for symbol in context.used(steps.form)
+        if context.indices(symbol).isdisjoint(active)
+    }
+    return StepForm(context, ufl.replace(steps.form, data), steps.free) if data else steps
+
+
+class ParameterJacobian:
+    """∂R/∂μ on this rank's free rows."""
+
+    def __init__(self, steps: StepForm) -> None:
         self._steps, context = steps, steps.context
         used, symbols = context.used(steps.form), context.symbols
-        self._scalars = [symbols.index[s] for s in used if symbols.index.get(s) in active]
-        self._fields = [
-            s for s in used if s in symbols.fields and symbols.fields[s].start in active
-        ]
+        self._scalars = [symbols.index[s] for s in used if s in symbols.index]
+        self._fields = [s for s in used if s in symbols.fields]
         #: How many assemblies of a vector it costs.
         self.cost: float = len(self._scalars) + _VECTORS_PER_MATRIX * len(self._fields)
         if self._fields and (

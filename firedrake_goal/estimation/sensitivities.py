@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..discretisation.degree import is_affine
-from ..discretisation.parameter_jacobian import ParameterJacobian
+from ..discretisation.parameter_jacobian import ParameterJacobian, with_fixed_parameters
 from ..discretisation.quantity import Quantity
 from ..solvers.equation import Equation
 from ..structure import Array
@@ -54,7 +54,8 @@ class Response:
             and not (self.in_qoi or qoi.combinations)
             and all(is_affine(part.item, qoi.context.state) for part in qoi.parts)
         )
-        self.parameter_jacobian = ParameterJacobian(equation.steps, self.active)
+        self.steps = with_fixed_parameters(equation.steps, self.active)
+        self.parameter_jacobian = ParameterJacobian(self.steps)
         self._slopes: list[sp.csr_array] = []
         self._offset: Array | None = None
 
@@ -151,14 +152,14 @@ class _Sweeps:
     def _residual_tangent(self, level: int, shifts: Array) -> Array:
         if len(shifts) > self._response.parameter_jacobian.cost:
             return (self._matrix(level) @ shifts.T).T
-        steps = self._equation.steps
+        steps = self._response.steps
         return np.array([steps.tangent_at(level, self._mu, self._u, shift) for shift in shifts])
 
     def _residual_adjoint(self, level: int, adjoints: Array) -> Array:
         if len(adjoints) > self._response.parameter_jacobian.cost:
             transposed = self._matrix(level).T
             return self._equation.dofs.sum(np.array([transposed @ p for p in adjoints]))
-        steps = self._equation.steps
+        steps = self._response.steps
         return np.array([steps.sensitivity_at(level, self._mu, self._u, p) for p in adjoints])
 
     def _matrix(self, level: int) -> sp.csr_array:

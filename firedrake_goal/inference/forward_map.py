@@ -103,3 +103,18 @@ class ConstantMap(ForwardMap):
     def jacobian(self, x: Array) -> Array:
         """See `ForwardMap`."""
         return np.zeros((len(self._predictions), len(x)))
+
+    def differentiate(self, x: Array) -> Derivative:
+        """See `ForwardMap`."""
+        return _Zero(self._predictions, len(x))
+
+
+class _Zero(Derivative):
+    def __init__(self, predictions: Array, size: int) -> None:
+        self.predictions, self._size = predictions, size
+
+    def tangent(self, shifts: Array) -> Array:
+        return np.zeros((len(shifts), len(self.predictions)))
+
+    def adjoint(self, weights: Array) -> Array:
+        return np.zeros((len(weights), self._size))

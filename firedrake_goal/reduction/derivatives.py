@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -37,19 +36,16 @@ class SampledDerivative(Derivative):
         """See `Derivative`."""
         shifts = shifts[:, self._sources]
         if len(shifts) <= len(self.predictions):
-            # The slope in a parameter that is fixed may be infinite. Only a tangent minds that.
-            with suppress(SolveError):
-                return self._tangent(shifts)
+            return self._tangent(shifts)
         return shifts @ self._adjoint(np.eye(len(self.predictions))).T
 
     def adjoint(self, weights: Array) -> Array:
         """See `Derivative`."""
         result, count = np.zeros((len(weights), self._size)), len(self._sources)
         if len(weights) > count:
-            with suppress(SolveError):
-                result[:, self._sources] = weights @ self._tangent(np.eye(count)).T
-                return result
-        result[:, self._sources] = self._adjoint(weights)
+            result[:, self._sources] = weights @ self._tangent(np.eye(count)).T
+        else:
+            result[:, self._sources] = self._adjoint(weights)
         return result
 
     def _tangent(self, shifts: Array) -> Array:

@@ -164,7 +164,7 @@ def _predictions(full: ForwardMap, trainer: Trainer, covering: Array) -> dict[Fo
             return part(x)
         return None
 
-    found = {}
+    found: dict[ForwardMap, Array] = {}
     for part, likelihood in zip(parts_of(full), trainer.likelihoods, strict=True):
         if isinstance(part, EstimatorMap) and len(likelihood.observations.unobserved):
             rows = trainer.pool.map(partial(values, part), list(points))

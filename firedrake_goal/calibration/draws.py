@@ -66,7 +66,7 @@ class Draws:
         blocks = x, predictions[:, self._offline.spec.likelihood.observations.unobserved]
         scales = [b.std(axis=0) * b.shape[1] ** 0.5 + np.finfo(float).tiny for b in blocks]
         white = np.hstack([(b - b.mean(axis=0)) / s for b, s in zip(blocks, scales, strict=True)])
-        distances, picks = np.sum(white**2, axis=1), []
+        distances, picks = np.sum(white**2, axis=1), list[int]()
         while len(picks) < count and distances.any():
             picks.append(int(distances.argmax()))
             distances = np.minimum(distances, np.sum((white - white[picks[-1]]) ** 2, axis=1))

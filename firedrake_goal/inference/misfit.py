@@ -72,9 +72,9 @@ def find_misfit(
     observations = likelihood.observations
     residuals = likelihood.scaled(noise_at, observations.data - predictions)
     sizes = abs(likelihood.scores(noise_at, predictions)[0])
-    worst = np.argsort(-sizes, kind="stable")
+    order = np.argsort(-sizes, kind="stable")
     # A flexible model follows a wild reading, and then misses its neighbours by more.
-    worst = [*_wild(likelihood, sizes), *worst[sizes[worst] >= sizes.max() / 3][: MISFIT.named]]
+    worst = [*_wild(likelihood, sizes), *order[sizes[order] >= sizes.max() / 3][: MISFIT.named]]
     labels, predicted = observations.labels(), observations.select(predictions)
     named = "; ".join(
         f"{labels[i]}, which is {observations.readings[i]:.6g} where the fit has {predicted[i]:.6g}"

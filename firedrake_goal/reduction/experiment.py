@@ -77,10 +77,10 @@ class Experiment:
             wanted[observed] = wanted[wanted < 1e-300] = np.inf
             tolerance = np.minimum(tolerance, wanted)
         if (
-            len(entries := observations.unobserved)
+            len(unread := observations.unobserved)
             and (floor := self._resolution(points[0])) is not None
         ):
-            tolerance[entries] = np.maximum(tolerance, floor)[entries]
+            tolerance[unread] = np.maximum(tolerance, floor)[unread]
         return np.minimum(tolerance, 1e100)
 
     def _resolution(self, x: Array) -> Array | None:

@@ -383,8 +383,8 @@ class Calibration:
         Warns
         -----
         ReliabilityWarning
-            If ``rms`` is small, but the errors of many readings add up to a biased posterior, or
-            a prediction is off. A bad verdict is also added to ``idata.attrs["warnings"]``.
+            If ``rms`` is small, but the errors of many readings add up to a biased posterior.
+            A bad verdict is also added to ``idata.attrs["warnings"]``.
         """
         require_count("solves", solves, 1)
         posterior_draws(idata, self._priors)  # A wrong tree is refused before the set-up.

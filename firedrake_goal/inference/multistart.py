@@ -1,8 +1,8 @@
 """Search the whole prior for modes, and go on for as long as there are signs of more.
 
 A posterior with one peak that fits the readings costs little beyond the first starts. Otherwise
-starts are added until the Bayesian stopping rule of Boender and Rinnooy Kan (1987) is met. They are
-screened as in the topographical method of Törn and Viitanen (1992).
+starts are added until a Bayesian stopping rule is met. For such rules, see
+https://rdrr.io/cran/LaMa/src/R/multistart.R, which credits Boender and Rinnooy Kan (1987).
 """
 
 from __future__ import annotations
@@ -128,7 +128,7 @@ def _together(peak: Mode, ends: Array) -> Array:
 
 
 def _is_complete(paths: list[Path], peaks: list[Mode]) -> bool:
-    """Judge by the estimate of Good and Turing: what was seen once tells how much is unseen."""
+    """Judge by the modes that were seen once, which tell how much is unseen."""
     if len(peaks) < 3:
         return True
     masses = np.exp([peak.log_mass - peaks[0].log_mass for peak in peaks])

@@ -267,21 +267,6 @@ def kept_draws(tree: xr.DataTree, priors: Priors, observations: Observations) ->
     return kept | {"predictions": whole}
 
 
-def residuals(tree: xr.DataTree, priors: Priors, likelihood: Likelihood) -> Array | None:
-    """Return the readings minus the model in units of the noise, with a row for each draw.
-
-    There are none if the tree holds no predictions, or those of another QoI.
-    """
-    try:
-        kept = kept_draws(tree, priors, likelihood.observations)
-    except (KeyError, ValueError):
-        return None
-    if "log_likelihood" in kept:
-        return None
-    scaled = likelihood.residuals(kept["x"], kept["predictions"])
-    return scaled.reshape(-1, len(likelihood.readings))
-
-
 def spread_draws(x: Array, count: int) -> Array:
     """Return up to `count` distinct draws, evenly spaced along all the chains."""
     flat = x.reshape(-1, x.shape[-1])

@@ -2,13 +2,15 @@
 
 See M. D. Hoffman and A. Gelman, J. Mach. Learn. Res. 15 (2014) 1593. While tuning, the Gaussian is
 refitted to the draws, and each chain finds its step size by dual averaging.
+
+Nearly all directions of a field follow the Gaussian, so its trajectories always turn after half a
+period. Building a tree to find that out would double the cost. They have a set length instead.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +22,7 @@ from ..gaussian import LowRankGaussian
 from ..gradients import NoDensity, Slope
 from ..mixture import Modes
 from ..posterior import Point, Posterior
+from ..priors import Priors
 from ..refitting import refitted
 from .base import Kernel, Round
 from .crank_nicolson import STEP, attempt
@@ -33,8 +36,20 @@ class NutsSettings:
     #: A Gaussian posterior accepts any step, and longer ones would come full circle.
     longest_step: float = 1.0
     #: Each trajectory's step varies by this share, so that no length repeats.
-    jitter: float = 0.15
+    jitter: float = 0.25
+    #: A trajectory has at most two to this power of steps, and while tuning to that one.
     depth: int = 10
+    tuning_depth: int = 7
+    #: While tuning, a divergence counts as this acceptance rate, so that few are left.
+    divergent_rate: float = -3.0
+    #: With a field, the time that moves furthest for each gradient, and its variation.
+    time: float = 2.3
+    time_jitter: float = 0.35
+    #: It grows by the factor by which the draws are wider than the Gaussian, at this quantile of
+    #: the field's nodes, and up to this limit.
+    widest_nodes: float = 0.9
+    most_stretch: float = 4.0
+    stretch_draws: int = 300
     #: Tuning learns as much from short trajectories, so they end near this time.
     tuning_time: float = 1.0
     #: The Gaussian stays as it is after this share of the tuning, while the step size settles.
@@ -59,10 +74,11 @@ class NoUTurn(Kernel):
         "energy": float,
         "step_size": float,
         "n_steps": int,
-        "tree_depth": int,
         "acceptance_rate": float,
     }
     gaussian: LowRankGaussian
+    #: The factor on the time of a trajectory with a field.
+    stretch: float = 1.0
 
     @classmethod
     def initial(cls, modes: Modes) -> Self:
@@ -80,7 +96,8 @@ class NoUTurn(Kernel):
         def evaluate(z: Array) -> trajectories.Sloped:
             chain.state["gradients"] += 1
             point, gradient = _sloped(target, z)
-            chain.judge(point, -math.inf)
+            if not tuning:  # Tuning tries steps that are far too long.
+                chain.judge(point, -math.inf)
             return point, gradient
 
         state = chain.state
@@ -89,12 +106,18 @@ class NoUTurn(Kernel):
         known = known or (start, _sloped(target, start.z)[1])
         size = min(state["step_size"] if tuning else _settled(state), NUTS.longest_step)
         size *= 1 + NUTS.jitter * chain.rng.uniform(-1, 1)
-        depth = round(math.log2(1 + NUTS.tuning_time / size)) if tuning else NUTS.depth
-        chain.cache, chain.statistics = trajectories.transition(
-            self.gaussian, evaluate, known, size, min(max(depth, 2), NUTS.depth), chain.rng
-        )
+        time = (NUTS.tuning_time if tuning else NUTS.time) * self.stretch
+        most = NUTS.tuning_depth if tuning else NUTS.depth
+        if target.priors.fields:
+            time *= 1 + NUTS.time_jitter * chain.rng.uniform(-1, 1)
+            move, limit = trajectories.fixed_length, min(max(round(time / size), 2), 2**most)
+        else:
+            depth = round(math.log2(1 + time / size)) if tuning else most
+            move, limit = trajectories.no_u_turn, min(max(depth, 2), most)
+        chain.cache, chain.statistics = move(self.gaussian, evaluate, known, size, limit, chain.rng)
         if tuning:
-            rate = chain.statistics["acceptance_rate"]
+            found = chain.statistics
+            rate = NUTS.divergent_rate if found["diverging"] else found["acceptance_rate"]
             step = trajectories.averaged(state["averaging"], rate, state["target_accept"])
             state["step_size"] = max(step, 1e-12)
         return chain.cache[0]
@@ -108,37 +131,64 @@ class NoUTurn(Kernel):
 
     def adapted(self, latest: Round) -> Self:
         """Refit the Laplace approximation to the latest draws, and seek the step size anew."""
-        draws = latest.draws.reshape(-1, self.gaussian.size)
-        fewest, most = NUTS.refit_draws
-        picks = np.unique(np.linspace(0, len(draws) - 1, most).astype(int))
-        draws = draws[picks[np.sort(np.unique(draws[picks, -1], return_index=True)[1])]]
-        if latest.share > NUTS.last_refit or len(draws) < fewest:
+        kernel = self if latest.share > NUTS.last_refit else self._refitted(latest)
+        if kernel is not self or latest.share == 1:
+            steps = [_settled(chain.state) for chain in latest.chains]
+            typical = math.exp(np.median(np.log(steps)))
+            for chain, step in zip(latest.chains, steps, strict=True):
+                # A chain in a narrow place keeps its short step.
+                chain.state |= _restarted(step if step < typical / 2 else typical)
+        return kernel
+
+    def _refitted(self, latest: Round) -> Self:
+        draws, (fewest, most) = latest.draws, NUTS.refit_draws
+        chains, steps = np.divmod(_picks(draws.shape[0] * draws.shape[1], most), draws.shape[1])
+        draws = draws[chains, steps]
+        draws = draws[np.sort(np.unique(draws[:, -1], return_index=True)[1])]
+        if len(draws) < fewest:
             return self
-        gradients = latest.pool.map(partial(_gradient, latest.target), list(draws))
+        gradients = latest.pool.map(lambda z: _sloped(latest.target, z)[1], list(draws))
         latest.chains[0].state["gradients"] += len(draws)
-        solved = [gradient is not None for gradient in gradients]
-        if sum(solved) < fewest:
+        solved = [row for row, gradient in enumerate(gradients) if gradient is not None]
+        if len(solved) < fewest:
             return self
-        for chain in latest.chains:
-            chain.state |= _restarted(_settled(chain.state))
-        rows = np.array([gradient for gradient in gradients if gradient is not None])
-        gaussian = refitted(_heaviest(latest.modes), draws[solved], rows)
-        return type(self)(gaussian.trimmed(NUTS.trimming))
+        laplace, priors = _heaviest(latest.modes), latest.target.priors
+        gaussian = refitted(laplace, draws[solved], np.array([gradients[row] for row in solved]))
+        gaussian = gaussian.trimmed(NUTS.trimming)
+        if not priors.fields:
+            return type(self)(gaussian)
+        # Slow chains understate their own spread, so the Laplace approximation has a say too.
+        wider = [draws, laplace.draws(NUTS.stretch_draws, np.random.default_rng(0))]
+        return type(self)(gaussian, _stretch(priors, gaussian, wider))
 
     def save(self) -> dict[str, Any]:
         """See `Kernel`."""
-        return {"gaussian": self.gaussian.save()}
+        return {"gaussian": self.gaussian.save(), "stretch": self.stretch}
 
     @classmethod
     def restore(cls, saved: dict[str, Any], modes: Modes) -> Self:
         """See `Kernel`."""
-        return cls(LowRankGaussian.restore(saved["gaussian"]))
+        return cls(LowRankGaussian.restore(saved["gaussian"]), saved["stretch"])
 
 
 def _heaviest(modes: Modes) -> LowRankGaussian:
     if isinstance(modes, LowRankGaussian):
         return modes
     return LowRankGaussian.from_covariance(modes.means[0], modes.scales[0])
+
+
+def _stretch(priors: Priors, gaussian: LowRankGaussian, wider: list[Array]) -> float:
+    """Return by how much some sets of points in z are wider than a Gaussian, at their widest."""
+
+    def spreads(z: Array) -> list[Array]:
+        fields = (field.push(z[:, entries]).std(axis=0) for field, entries in priors.fields)
+        return [z[:, priors.scalars].std(axis=0), *fields]
+
+    own, ratios = spreads(gaussian.draws(NUTS.stretch_draws, np.random.default_rng(0))), [1.0]
+    for z in wider:
+        scalars, *fields = map(np.divide, spreads(z), own)
+        ratios += [*scalars, *(np.quantile(field, NUTS.widest_nodes) for field in fields)]
+    return float(min(max(ratios), NUTS.most_stretch))
 
 
 def _sloped(target: Posterior, z: Array) -> tuple[Point, Array | None]:
@@ -151,8 +201,8 @@ def _sloped(target: Posterior, z: Array) -> tuple[Point, Array | None]:
         return Point(z, failure=str(failure)), None
 
 
-def _gradient(target: Posterior, z: Array) -> Array | None:
-    return _sloped(target, z)[1]
+def _picks(size: int, count: int) -> Array:
+    return np.unique(np.linspace(0, size - 1, count).astype(int))
 
 
 def _restarted(step: float) -> dict[str, Any]:

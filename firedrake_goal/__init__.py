@@ -15,7 +15,7 @@ from .calibration.verification import Verification
 from .errors import ModelError, ReliabilityWarning
 from .estimate import Estimate
 from .estimation.taylor import TaylorCheck
-from .fields import Matern
+from .fields import Matern, write_field
 from .forward import ForwardModel
 from .inference.likelihoods import GaussianNoise, LogNormalNoise, StudentNoise
 from .modelling.fields import FieldValue
@@ -24,7 +24,7 @@ from .modelling.quantities import AtTime, Derived, PointValue, TimeAverage
 from .modelling.table import Table
 from .modelling.timegrid import TimeGrid
 from .pair import ModelPair
-from .plotting import plot_chain, plot_fields, plot_fit, plot_indicators, plot_posterior
+from .plotting import plot_chain, plot_field, plot_fields, plot_fit, plot_indicators, plot_posterior
 from .prediction import expectation, predict
 from .storage.readings import by_reading
 from .version import __version__
@@ -55,9 +55,11 @@ __all__ = [
     "by_reading",
     "expectation",
     "plot_chain",
+    "plot_field",
     "plot_fields",
     "plot_fit",
     "plot_indicators",
     "plot_posterior",
     "predict",
+    "write_field",
 ]

@@ -410,16 +410,25 @@ class Calibration:
         Warns
         -----
         ReliabilityWarning
-            Each warning that `idata` holds is repeated.
+            If the standard error is too large to be trusted. Those of `idata` are repeated.
         """
         draws = posterior_draws(idata, self._priors)
+        if "sample_stats" not in idata.children:
+            raise ModelError("`idata` must be the result of `sample`. See `Laplace.log_evidence`.")
         exact = bool(idata.attrs.get("delayed_acceptance"))
         posterior = self._posterior(exact)
         if evaluations is None:
             evaluations = 4000 if posterior.forward.cheap else 300
         require_count("evaluations", evaluations, 10)
-        result = evidence.log_evidence(
-            posterior, draws, np.asarray(idata["sample_stats/lp"]), evaluations, self._pool
-        )
+        lp = np.asarray(idata["sample_stats/lp"])
+        # No mixture can be fitted to the draws of a field.
+        proposal = self._current().modes() if self._priors.fields else None
+        result = evidence.log_evidence(posterior, draws, lp, evaluations, self._pool, proposal)
         repeat_warnings(idata, self._pool.rank)
+        if not result[1] <= evidence.LARGEST_ERROR:
+            warn(
+                f"The log evidence has a standard error of {result[1]:.2g}, and may be off by much "
+                "more: its new points hardly overlap with the draws. Raise `evaluations`.",
+                self._pool.rank,
+            )
         return result

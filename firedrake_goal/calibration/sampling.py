@@ -47,6 +47,8 @@ from .probes import probes_agree, take_probes
 _BEAT = 0.3
 # Saving takes at most this share of the time.
 _SAVING = 0.1
+# A larger share of divergences gets a warning. Rare ones are only rejections.
+_DIVERGENT = 0.01
 _UNCHECKED = "The run was saved before its end, so its draws are unchecked. Resume it to finish."
 
 
@@ -387,8 +389,9 @@ def _require_room(priors: Priors, count: int, limit: float) -> None:
 
 
 def _divergence_warning(kept: dict[str, Array]) -> str | None:
-    """Say so if trajectories diverged. Those that met a failed solve have their own warning."""
-    if "diverging" not in kept or not (count := (kept["diverging"] & ~kept["failed"]).sum()):
+    """Say so if many trajectories diverged. Those that met a failed solve have their own warning."""
+    count = (kept.get("diverging", False) & ~kept["failed"]).sum()
+    if count <= _DIVERGENT * kept["failed"].size:
         return None
     return (
         f"{count} of {kept['failed'].size} trajectories diverged, so the chains may have missed a "

@@ -12,7 +12,7 @@ from ..errors import ModelError
 from ..structure import Array
 from .diagnostics import effective_size
 from .fitting import fit_mixture, tail_dof
-from .mixture import Mixture
+from .mixture import Mixture, Modes
 from .pool import EnsemblePool
 from .posterior import Posterior
 
@@ -23,16 +23,23 @@ _SAME_DENSITY = 0.05
 # A new point with this much less log weight than a typical one needs no solve. All such points
 # together change the result by less than exp(−this), far below its standard error.
 _NEGLIGIBLE = 8.0
+#: A larger standard error rests on a handful of points, and is itself unreliable.
+LARGEST_ERROR = 0.5
 
 
 def log_evidence(
-    posterior: Posterior, x: Array, lp: Array, evaluations: int, pool: EnsemblePool
+    posterior: Posterior,
+    x: Array,
+    lp: Array,
+    evaluations: int,
+    pool: EnsemblePool,
+    proposal: Modes | None = None,
 ) -> tuple[float, float]:
     """Return the log evidence and its standard error.
 
     `x` and `lp` are posterior draws and their log densities, with the axes chain and draw. The
     first half of each chain shapes a mixture, from which `evaluations` new points are drawn. The
-    second half is bridged with those.
+    second half is bridged with those. A given `proposal` replaces that mixture.
     """
     first = x[:1, :1].reshape(-1)
     if first.size:
@@ -44,17 +51,17 @@ def log_evidence(
             )
     rng = np.random.default_rng(0)
     z, half = posterior.priors.unconstrain(x, rng), x.shape[1] // 2
-    fitted = fit_mixture(z[:, :half]) if half >= 8 else None
-    if fitted is None:
+    if half >= 8 and not proposal and (fitted := fit_mixture(z[:, :half])):
+        proposal = Mixture.blend([(1, fitted)], tail_dof(fitted.size))
+    if half < 8 or not proposal:
         raise ModelError(
             "`idata` holds too few distinct draws for the evidence. Sample for longer."
         )
-    mixture = Mixture.blend([(1, fitted)], tail_dof(fitted.size))
     z, lp = z[:, half:], lp[:, half:]
     old = lp + posterior.priors.log_jacobian(z)
-    old -= mixture.log_density(z.reshape(-1, fitted.size)).reshape(lp.shape)
-    points = np.array([mixture.draw(rng) for _ in range(evaluations)])
-    proposed = mixture.log_density(points)
+    old -= proposal.log_density(z.reshape(-1, proposal.size)).reshape(lp.shape)
+    points = np.array([proposal.draw(rng) for _ in range(evaluations)])
+    proposed = proposal.log_density(points)
     new = posterior.log_densities(points, pool, proposed + np.median(old) - _NEGLIGIBLE) - proposed
 
     log_odds = np.log(min(old.size, np.nan_to_num(effective_size(old), nan=old.size)) / evaluations)

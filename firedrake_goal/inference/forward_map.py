@@ -36,6 +36,8 @@ class ForwardMap(ABC):
 
     #: Whether this is a reduced-order model, which has `approximate`.
     cheap: bool = False
+    #: Whether `differentiate` serves all parameters with one full solve.
+    has_adjoint: bool = False
 
     @abstractmethod
     def __call__(self, x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -19,6 +20,8 @@ from .priors import Priors
 _NOTHING = np.zeros(0)
 # A fixed size, so that round-off does not depend on the number of members.
 _BATCH = 64
+# From this many parameters, a full model's derivative is worth its compilation.
+_MANY = 10
 
 
 @dataclass(slots=True)
@@ -160,6 +163,14 @@ class Posterior:
         an iterative solve would be mostly noise.
         """
         jacobian = self.forward.jacobian(point.x) if point.possible else None
+        if (
+            jacobian is None
+            and point.possible
+            and self.forward.has_adjoint
+            and len(point.x) >= _MANY
+        ):
+            with contextlib.suppress(SolveError):
+                jacobian = self.forward.differentiate(point.x).tangent(np.eye(len(point.x))).T
         if jacobian is None or not np.isfinite(jacobian).all():
             return self
         return Posterior(self.priors, self.likelihood, _Tangent(point, jacobian), self.transport)

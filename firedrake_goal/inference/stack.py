@@ -18,6 +18,7 @@ class StackedMap(ForwardMap):
     def __init__(self, parts: Sequence[ForwardMap], sizes: Sequence[int]) -> None:
         self.parts, self._slices = list(parts), slices(sizes)
         self.cheap = all(part.cheap for part in parts)
+        self.has_adjoint = not self.cheap and all(p.cheap or p.has_adjoint for p in parts)
 
     def __call__(self, x: Array) -> Array:
         """See `ForwardMap`."""

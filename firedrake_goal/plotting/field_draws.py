@@ -79,7 +79,9 @@ def _maps(axes: list[Any], label: str, functions: dict[str, Any]) -> None:
 def _lines(ax: Any, label: str, prior: Matern, component: int, functions: dict[str, Any]) -> None:
     assert prior._nodes.positions is not None
     x = prior._nodes.positions[:, 0]
-    mean, std, *draws = (prior.values(f).reshape(len(x), -1)[:, component] for f in functions.values())
+    mean, std, *draws = (
+        prior.values(f).reshape(len(x), -1)[:, component] for f in functions.values()
+    )
     ax.fill_between(x, mean - 2 * std, mean + 2 * std, alpha=0.25, label="± 2 standard deviations")
     for index, values in enumerate(draws):
         ax.plot(x, values, color="0.4", linewidth=0.6, label=None if index else "draws")

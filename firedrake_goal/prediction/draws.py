@@ -11,8 +11,10 @@ import numpy as np
 import xarray as xr
 
 from ..errors import ModelError
+from ..fields.stored import stored_nodes
 from ..forward import Experiment
-from ..inference.priors import Priors
+from ..inference.priors import FieldPrior, Priors
+from ..storage.fields import field_names
 from ..structure import Array, Structure
 
 
@@ -73,7 +75,13 @@ def _from_posterior(forward: Experiment, posterior: xr.Dataset) -> Draws:
             raise ModelError("`draws` holds no draws yet.")
         if not np.isfinite(values).all():
             raise ModelError(f"The draws of {name!r} are not all finite.")
-    structure = Structure({name: values.shape[2:] for name, values in parts.items()})
+    declared = forward._declaration
+    meshes = [own.model.space.mesh().unique() for own in (declared.fine, declared.coarse) if own]
+    fields = [name for name in field_names(posterior) if name in parts]
+    structure = Structure(
+        {name: values.shape[2:] for name, values in parts.items()},
+        axes={name: stored_nodes(posterior[name], meshes).axes for name in fields},
+    )
     x = np.concatenate([v.reshape(*v.shape[:2], -1) for v in parts.values()], axis=-1, dtype=float)
     return Draws(structure, x, None, {dim: posterior[dim].values for dim in ("chain", "draw")})
 
@@ -91,6 +99,7 @@ def _from_priors(
                 f"{idle[close[0]]!r}? If not, leave it out."
             )
     shapes = {name: found[0].shape for name, found in defaults.items() if found}
+    shapes = {k: v for k, v in shapes.items() if not isinstance(given.get(k), FieldPrior)}
     priors = Priors({name: given[name] for name in _taken(forward, given)}, shapes)
     x = priors.draw(count, rng)[None]
     coords = {

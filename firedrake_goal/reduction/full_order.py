@@ -157,6 +157,7 @@ class CoarseMap(_Differentiable):
 class FullOrderMap(_Differentiable):
     """Q(u) or an estimate of it, less Q(u₀) if `subtracts_coarse`."""
 
+    has_adjoint = True
     bound: BoundProblem
     #: None for a single model.
     coarse: CoarseMap | None

@@ -10,7 +10,7 @@ period. Building a tree to find that out would double the cost. They have a set 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -41,7 +41,7 @@ class NutsSettings:
     depth: int = 10
     tuning_depth: int = 7
     #: While tuning, a divergence counts as this acceptance rate, so that few are left.
-    divergent_rate: float = -3.0
+    divergent_rate: float = -10.0
     #: With a field, the time that moves furthest for each gradient, and its variation.
     time: float = 2.3
     time_jitter: float = 0.35
@@ -50,10 +50,11 @@ class NutsSettings:
     widest_nodes: float = 0.9
     most_stretch: float = 4.0
     stretch_draws: int = 300
-    #: Tuning learns as much from short trajectories, so they end near this time.
-    tuning_time: float = 1.0
-    #: The Gaussian stays as it is after this share of the tuning, while the step size settles.
-    last_refit: float = 0.85
+    #: A refit learns as much from short trajectories, so those end near this time.
+    tuning_time: float = 1.3
+    #: The last refit is at this share of the tuning. The step size then settles on trajectories
+    #: of full length.
+    last_refit: float = 0.8
     #: The fewest and the most draws of a refit. Each costs a gradient.
     refit_draws: tuple[int, int] = (30, 600)
     #: A direction costs time in every step, and is dropped if its scale is this near to 1.
@@ -79,6 +80,8 @@ class NoUTurn(Kernel):
     gaussian: LowRankGaussian
     #: The factor on the time of a trajectory with a field.
     stretch: float = 1.0
+    #: Whether the refits are over.
+    final: bool = False
 
     @classmethod
     def initial(cls, modes: Modes) -> Self:
@@ -106,13 +109,14 @@ class NoUTurn(Kernel):
         known = known or (start, _sloped(target, start.z)[1])
         size = min(state["step_size"] if tuning else _settled(state), NUTS.longest_step)
         size *= 1 + NUTS.jitter * chain.rng.uniform(-1, 1)
-        time = (NUTS.tuning_time if tuning else NUTS.time) * self.stretch
+        short = tuning and not self.final
+        time = (NUTS.tuning_time if short else NUTS.time) * self.stretch
         most = NUTS.tuning_depth if tuning else NUTS.depth
         if target.priors.fields:
             time *= 1 + NUTS.time_jitter * chain.rng.uniform(-1, 1)
             move, limit = trajectories.fixed_length, min(max(round(time / size), 2), 2**most)
         else:
-            depth = round(math.log2(1 + time / size)) if tuning else most
+            depth = round(math.log2(1 + time / size)) if short else most
             move, limit = trajectories.no_u_turn, min(max(depth, 2), most)
         chain.cache, chain.statistics = move(self.gaussian, evaluate, known, size, limit, chain.rng)
         if tuning:
@@ -131,14 +135,14 @@ class NoUTurn(Kernel):
 
     def adapted(self, latest: Round) -> Self:
         """Refit the Laplace approximation to the latest draws, and seek the step size anew."""
-        kernel = self if latest.share > NUTS.last_refit else self._refitted(latest)
+        kernel = self if self.final else self._refitted(latest)
         if kernel is not self or latest.share == 1:
             steps = [_settled(chain.state) for chain in latest.chains]
             typical = math.exp(np.median(np.log(steps)))
             for chain, step in zip(latest.chains, steps, strict=True):
                 # A chain in a narrow place keeps its short step.
                 chain.state |= _restarted(step if step < typical / 2 else typical)
-        return kernel
+        return replace(kernel, final=round(latest.share, 1) >= NUTS.last_refit)
 
     def _refitted(self, latest: Round) -> Self:
         draws, (fewest, most) = latest.draws, NUTS.refit_draws
@@ -163,12 +167,12 @@ class NoUTurn(Kernel):
 
     def save(self) -> dict[str, Any]:
         """See `Kernel`."""
-        return {"gaussian": self.gaussian.save(), "stretch": self.stretch}
+        return {"gaussian": self.gaussian.save(), "stretch": self.stretch, "final": self.final}
 
     @classmethod
     def restore(cls, saved: dict[str, Any], modes: Modes) -> Self:
         """See `Kernel`."""
-        return cls(LowRankGaussian.restore(saved["gaussian"]), saved["stretch"])
+        return cls(LowRankGaussian.restore(saved["gaussian"]), saved["stretch"], saved["final"])
 
 
 def _heaviest(modes: Modes) -> LowRankGaussian:

@@ -172,6 +172,17 @@ def test_a_prediction_that_vanishes_by_symmetry_is_no_alarm():
     assert "Warning" not in str(predicting("moment").estimate({"f": 0.3}))
 
 
+def test_a_gap_among_many_readings_is_judged_by_their_noise():
+    points = np.linspace(0.1, 0.9, 400)
+    pair = pair_on(line(16), qoi=fg.PointValue(points)).given({"a": 6})
+    data = pair.estimate({"k": 1}).coarse + pair.true_error({"k": 1})
+    data[200] = np.nan
+    calibration = fg.Calibration(pair, {"k": stats.lognorm(0.3)}, noise=0.0012, data=data)
+    idata = calibration.sample(**OPTIONS)
+    report, spread = calibration.verify(idata, 4), idata.sample_stats.qoi[..., 200].std()
+    assert report.reliable and 0.0012 * report.prediction_rms > 0.3 * spread
+
+
 @pytest.mark.slow
 def test_a_forecast_among_the_readings_is_checked_and_gets_expansion_points():
     def growth(u, v, u_t, r=0.5):

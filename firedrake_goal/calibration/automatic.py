@@ -192,7 +192,7 @@ def _error(
             observations = likelihoods[part].observations
             with part.bound.working():
                 floor = resolution(part.bound.problem, solution.mu, solution.u)
-            sizes = np.maximum(yardsticks(observations.structure, values[part], exact), floor)
+            sizes = np.maximum(yardsticks(likelihoods[part], x, values[part], exact), floor)
             with np.errstate(over="ignore"):
                 errors.append((abs(error) / sizes)[observations.unobserved].max())
     return float(max(errors))

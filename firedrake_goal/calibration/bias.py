@@ -134,7 +134,7 @@ def in_spreads(
     observations = spec.likelihood.observations
     if not len(entries := observations.unobserved):
         return errors[:, entries]
-    sizes = yardsticks(observations.structure, draws.evaluated[1], estimates)
+    sizes = yardsticks(spec.likelihood, x, draws.evaluated[1], estimates)
     large = (abs(errors) > RELIABLE_RMS * sizes).any(axis=0) & np.isnan(observations.data)
     for full, own in zip(parts_of(offline.maps().full), spec.slices, strict=True):
         if large[own].any():  # It may be round-off, in a prediction that vanishes.

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..structure import Array, Structure
+from .likelihoods import Likelihood
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,8 @@ class SpreadSettings:
     value: float = 1e-6
     #: As a share of the key's largest value, for a component that vanishes by symmetry.
     key: float = 1e-9
+    #: A gap whose spread is over this many times that of every fitted reading is a forecast.
+    gap: float = 1.5
 
 
 SPREAD = SpreadSettings()
@@ -33,19 +37,36 @@ def spreads(structure: Structure, values: Array, neighbours: float = SPREAD.neig
     low, middle, high = np.quantile(values, [0.16, 0.5, 0.84], axis=0)
     deviation = values.std(axis=0)
     spread = np.maximum(np.clip((high - low) / 2, deviation / 10, deviation), np.finfo(float).tiny)
-    for key, entries in structure.slices.items():
-        axes = structure.axes[key]
-        places = () if axes.positions is None else axes.positions.shape[:-1]
-        # The remaining axes run over components or forms, whose units may differ.
-        own = spread[entries].reshape(math.prod((*axes.time_shape, *places)), -1)
-        own[:] = np.maximum(own, neighbours * own.max(axis=0))
-        spread[entries] = np.maximum(own.ravel(), SPREAD.key * abs(middle[entries]).max())
+    for table in _tables(structure):
+        least = SPREAD.key * abs(middle[table]).max()
+        floor = np.maximum(neighbours * spread[table].max(axis=0), least)
+        spread[table] = np.maximum(spread[table], floor)
     return np.maximum(spread, SPREAD.value * abs(middle))
 
 
-def yardsticks(structure: Structure, values: Array, at: Array) -> Array:
-    """Return what the errors of the predictions `at` some draws count against.
+def yardsticks(likelihood: Likelihood, x: Array, values: Array, at: Array) -> Array:
+    """Return what the errors of the predictions `at` some draws count against. `x` is one draw.
 
     Beyond two spreads from the median of `values`, it grows with that distance.
     """
-    return np.maximum(spreads(structure, values), abs(at - np.median(values, axis=0)) / 2)
+    observations = likelihood.observations
+    spread = spreads(observations.structure, values)
+    noise, known = np.full(len(spread), np.inf), ~np.isnan(observations.data)
+    noise[known] = likelihood.scale(x)
+    # A gap that the readings pin down as well as themselves is judged as they are, by the noise.
+    for table in _tables(observations.structure):
+        pinned = spread[table] <= SPREAD.gap * (spread * known)[table].max(axis=0)
+        spread[table] = np.maximum(spread[table], np.where(pinned, noise[table].min(axis=0), 0))
+    return np.maximum(spread, abs(at - np.median(values, axis=0)) / 2)
+
+
+def _tables(structure: Structure) -> Iterator[Array]:
+    """Yield each key's entries, with a row for each time and place.
+
+    The columns are components or forms, whose units may differ.
+    """
+    for key, entries in structure.slices.items():
+        axes = structure.axes[key]
+        places = () if axes.positions is None else axes.positions.shape[:-1]
+        rows = math.prod((*axes.time_shape, *places))
+        yield np.arange(entries.start, entries.stop).reshape(rows, -1)

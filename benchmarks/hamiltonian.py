@@ -35,8 +35,12 @@ def blocks():
     _, least = describe("Aristoff–Bangerth", idata, seconds)
     report("  least bulk effective sample size", f"{least:.0f}", "at least 400, from 400,000")
     theta, published = idata.posterior.theta, field_cases.ARISTOFF_BANGERTH["means"]
-    errors = [(theta[..., int(k)].mean() - m) / theta[..., int(k)].std() for k, m in published.items()]
-    report("  largest error of a published mean", f"{np.max(np.abs(errors)):.3f} sd", "at most 0.15")
+    errors = [
+        (theta[..., int(k)].mean() - m) / theta[..., int(k)].std() for k, m in published.items()
+    ]
+    report(
+        "  largest error of a published mean", f"{np.max(np.abs(errors)):.3f} sd", "at most 0.15"
+    )
 
 
 CASES = {

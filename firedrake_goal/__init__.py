@@ -1,5 +1,8 @@
 """Goal-oriented estimates of modelling error, and fast Bayesian calibration, for Firedrake."""
 
+from .version import __version__
+from .version import require_supported_firedrake as _require_supported_firedrake
+
 try:
     import firedrake as _firedrake  # noqa: F401
 except ImportError as _error:
@@ -8,6 +11,8 @@ except ImportError as _error:
         "https://www.firedrakeproject.org/install.html describes. Or, in a checkout of "
         "firedrake_goal, put `scripts/in-env` before your command: it builds Firedrake for you."
     ) from _error
+else:
+    _require_supported_firedrake()
 
 from .calibration import Calibration
 from .calibration.laplace import Laplace
@@ -27,7 +32,6 @@ from .pair import ModelPair
 from .plotting import plot_chain, plot_field, plot_fields, plot_fit, plot_indicators, plot_posterior
 from .prediction import expectation, predict
 from .storage.readings import by_reading
-from .version import __version__
 
 __all__ = [
     "AtTime",

@@ -1,6 +1,7 @@
-"""Every use of a private name of Firedrake or UFL. Each has a test, so that a rename is noticed.
+"""Every use of a private name of Firedrake or UFL, and every difference between their releases.
 
-The methods ``_ad_*`` that we define are not here: they are pyadjoint's documented interface.
+Each has a test, so that a rename is noticed. The methods ``_ad_*`` that we define are not here:
+they are pyadjoint's documented interface.
 """
 
 from __future__ import annotations
@@ -23,6 +24,15 @@ def interpolator(interpolation: Any, target: Any) -> Callable[[], Any]:
 def sub_indices(bc: Any) -> tuple[int, ...]:
     """Return the arguments of ``sub`` that lead from the whole space to a condition's own."""
     return tuple(bc._indices)
+
+
+def whole_space(bc: Any) -> Any:
+    """Return the space of which a condition constrains a field or a component, or all."""
+    # Firedrake 2026.4 has no `parent_function_space`.
+    space = bc.function_space()
+    while space.parent is not None:
+        space = space.parent
+    return space
 
 
 def boundary_expression(bc: Any) -> Any:

@@ -29,6 +29,13 @@ def test_sub_indices_lead_to_the_space_of_a_condition():
     assert _compat.sub_indices(fd.DirichletBC(Z.sub(1).sub(2), 0, 1)) == (1, 2)
 
 
+def test_the_whole_space_of_a_condition_is_above_its_field_and_component():
+    V = line()
+    Z = V * fd.VectorFunctionSpace(V.mesh(), "CG", 1, dim=3)
+    for part, whole in [(V, V), (Z.sub(0), Z), (Z.sub(1).sub(2), Z)]:
+        assert _compat.whole_space(fd.DirichletBC(part, 0, 1)) == whole
+
+
 def test_a_boundary_expression_is_the_latest_one_and_not_its_interpolant():
     V = line()
     f = fd.Function(V)

@@ -1,12 +1,16 @@
 """The built package installs beside Firedrake, and works away from the checkout."""
 
+import importlib
 import os
 import shutil
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import pytest
+
+import firedrake_goal
 
 ROOT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
@@ -65,3 +69,27 @@ def test_without_firedrake_the_import_says_how_to_get_it():
     result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert "ImportError: firedrake_goal needs Firedrake" in result.stderr
     assert "firedrakeproject.org/install" in result.stderr and "scripts/in-env" in result.stderr
+
+
+def import_beside(version, folder, monkeypatch):
+    """Run the package's import again, with pip's record of another Firedrake first on the path."""
+    record = folder / f"firedrake-{version}.dist-info"
+    record.mkdir()
+    (record / "METADATA").write_text(f"Name: firedrake\nVersion: {version}\n")
+    monkeypatch.syspath_prepend(folder)
+    assert metadata.version("firedrake") == version
+    importlib.reload(firedrake_goal)
+
+
+@pytest.mark.parametrize("version", ["2025.10.4", "2025.5.0.dev0", "2025.4.0.post0", "0.13.0+5.g1"])
+def test_an_old_firedrake_is_refused_with_the_versions_that_work(version, tmp_path, monkeypatch):
+    with pytest.raises(ImportError, match="2026.4 and 2026.10") as refusal:
+        import_beside(version, tmp_path, monkeypatch)
+    assert f"cannot run on Firedrake {version}" in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "version", ["2026.4.0", "2026.10.0", "2025.11.0.dev0", "2026.11.0.dev0", "2027.4", "0+unknown"]
+)
+def test_a_newer_or_development_firedrake_is_accepted(version, tmp_path, monkeypatch):
+    import_beside(version, tmp_path, monkeypatch)

@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .._compat import sub_indices
+from .._compat import sub_indices, whole_space
 from ..errors import ModelError
 from ..modelling.spaces import renumbered
 from .dofs import read
@@ -24,7 +24,7 @@ class Constraint:
         _require_plain_values(bc)
         self._indices, self._sub_domain = sub_indices(bc), bc.sub_domain
         self.space = self._part(space)
-        marks = fd.Function(bc.parent_function_space)
+        marks = fd.Function(whole_space(bc))
         # A component has the nodes of its field.
         field = self._indices[0] if len(space) > 1 else 0
         marks.subfunctions[field].dat.data_with_halos[np.asarray(bc.nodes, dtype=int)] = 1
@@ -67,7 +67,7 @@ def _require_plain_values(bc: Any) -> None:
     """Refuse a subclass that imposes something else than its value on its nodes."""
     if type(bc).apply is fd.DirichletBC.apply:
         return
-    own, plain = (fd.Function(bc.parent_function_space).assign(np.pi) for _ in range(2))
+    own, plain = (fd.Function(whole_space(bc)).assign(np.pi) for _ in range(2))
     fd.DirichletBC.apply(bc, plain)
     bc.apply(own)
     if own.comm.allreduce(not np.array_equal(read(own), read(plain), equal_nan=True)):

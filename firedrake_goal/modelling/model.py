@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .._compat import whole_space
 from ..errors import ModelError, require_choice
 
 _SOLVER_OPTIONS = (
@@ -97,7 +98,7 @@ def dirichlet_conditions(bcs: Any, space: Any) -> tuple[Any, ...]:
     for bc in conditions:
         if not isinstance(bc, fd.DirichletBC):
             raise ModelError(f"`bcs` takes DirichletBC objects only, not a {type(bc).__name__}.")
-        if space not in (bc.function_space(), bc.parent_function_space):
+        if space not in (bc.function_space(), whole_space(bc)):
             raise ModelError(
                 "A DirichletBC in `bcs` is on another function space than its model. Build it on "
                 "the model's space, or on `space.sub(i)`."

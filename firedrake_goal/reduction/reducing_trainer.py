@@ -66,21 +66,24 @@ class ReducingTrainer(Trainer):
         if parts := [part for part in maps if part.full.bound.sampled]:
             try:
                 with self.progress.stage("Finding the modes on a rough reduced model"):
-                    explorer, search = RoughSearch(self, parts, maps, self._region(starts))(starts)
-                found = explorer, self.modes_of(search)
+                    found = self._search_reduced(parts, maps, starts)
             except NotReducible as cause:
                 self.progress.note(f"The search takes full solves, because {cause}.")
         self._explorer, self._modes = found or super().search(self._joined(maps), starts)
         return self._explorer, self._modes
 
-    def _region(self, starts: Array | None) -> Array:
-        """Return parameters that cover the prior, or the latest modes if the search stays there."""
+    def _search_reduced(
+        self, parts: list[Experiment], maps: dict[Experiment, ForwardMap], starts: Array | None
+    ) -> tuple[ForwardMap, Mixture]:
+        """Search on rough models of the whole prior, or of the latest modes if it stays there."""
         spread = self.priors.spread_out(SEARCH.starts)
         if starts is not None and self._modes:
             rng, wide = np.random.default_rng(0), self._modes.widened(2)
             spread = np.vstack([starts, [wide.draw(rng) for _ in range(SEARCH.starts)]])
         points = self.priors.constrain(spread)
-        return points[self.priors.contains(points)]
+        points = points[self.priors.contains(points)]
+        explorer, search = RoughSearch(self, parts, maps, points)(starts)
+        return explorer, self.modes_of(search)
 
     @contextmanager
     def _trying(self, part: Experiment) -> Iterator[None]:

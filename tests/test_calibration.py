@@ -572,7 +572,7 @@ def test_bad_calibrations(options, message):
         (lambda c: c.sample(0), "`draws`"),
         (lambda c: c.sample(chains=1.5), "`chains`"),
         (lambda c: c.sample(seed=-1), "`seed`"),
-        (lambda c: c.sample(sampler="nuts"), "Unknown sampler"),
+        (lambda c: c.sample(sampler="gibbs"), "Unknown sampler"),
         (lambda c: c.sample(10**12), "GB of memory"),
         (lambda c: c.qoi_error({}), "No value.*'k'"),
         (lambda c: c.qoi_error({"k": np.nan}), "'k' must be finite"),

@@ -217,7 +217,7 @@ class Calibration:
         """
         if not (point := self._point(x)).possible:
             return np.zeros(self._priors.size)
-        return log_density_gradient(self._posterior(), point)
+        return log_density_gradient(self._offline.targets().estimated, point)
 
     def _posterior(self, delayed_acceptance: bool = False) -> Posterior:
         targets = self._current(quick=True).targets(delayed_acceptance)

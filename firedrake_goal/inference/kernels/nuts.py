@@ -42,8 +42,9 @@ class NutsSettings:
     tuning_depth: int = 7
     #: While tuning, a divergence counts as this acceptance rate, so that few are left.
     divergent_rate: float = -10.0
-    #: With a field, the time that moves furthest for each gradient, and its variation.
-    time: float = 2.3
+    #: With a field, the time of a trajectory, and its variation. Means mix fastest near 2.3, and
+    #: variances near π/2.
+    time: float = 1.9
     time_jitter: float = 0.35
     #: It grows by the factor by which the draws are wider than the Gaussian, at this quantile of
     #: the field's nodes, and up to this limit.

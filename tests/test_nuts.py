@@ -62,9 +62,9 @@ def test_a_refit_recovers_a_gaussian_from_any_points(seed):
 
 @pytest.mark.slow
 def test_a_curved_posterior_with_a_bound_agrees_with_quadrature():
-    priors = {"a": stats.expon(), "b": stats.norm()}
-    target = smooth(priors, lambda x: x[0] + x[1] ** 2, 1.0, 0.3)
-    axes = np.linspace(0.002, 4, 1000), np.linspace(-3, 3, 600)
+    priors = {"a": stats.expon(), "b": stats.t(5)}
+    target = smooth(priors, lambda x: x[0] + x[1] ** 2, 1.0, 0.6)
+    axes = np.linspace(0.0025, 5, 1000), np.linspace(-3, 3, 600)
     mean, spread, _ = densities.grid_moments(target, *axes)
     x = densities.run(target, 1200, tune=300, sampler="nuts").kept["x"].reshape(-1, 2)
     assert abs((x.mean(axis=0) - mean) / spread).max() < 0.12
@@ -97,7 +97,7 @@ def test_thinning_keeps_every_third_draw():
 @pytest.mark.slow
 def test_divergences_are_reported():
     V = line()
-    model = fg.Model(lambda u, v, a, b: (u - a * exp(3 * b)) * v * dx, V)
+    model = fg.Model(lambda u, v, a, b: (u - a * exp(b)) * v * dx, V)
     forward = fg.ForwardModel(model, lambda u: u * dx)
     calibration = fg.Calibration(forward, dict.fromkeys("ab", stats.norm()), noise=0.05, data=0.0)
     with pytest.warns(fg.ReliabilityWarning) as caught:

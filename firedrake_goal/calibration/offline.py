@@ -17,7 +17,7 @@ from ..errors import SolveError, recording
 from ..estimation.singular import warn_of_nullspace
 from ..inference.forward_map import ForwardMap
 from ..inference.gaussian import LowRankGaussian
-from ..inference.laplace import Approximation, approximate
+from ..inference.laplace import Approximation, approximate, search
 from ..inference.mixture import Mixture, Modes
 from ..inference.pool import EnsemblePool
 from ..inference.posterior import Posterior
@@ -34,8 +34,6 @@ from .automatic import place, restore_points
 from .specification import BoundExperiment, Specification
 
 _PACKAGES = ("firedrake", "pyadjoint-ad", "petsc4py", "numpy", "scipy", "arviz")
-# With a field, the starts that are tried until one can be solved.
-_FIELD_STARTS = 8
 # Samplers do without the directions in which the posterior is this nearly as wide as the prior.
 _UNINFORMED = 1e-3
 
@@ -102,11 +100,13 @@ class OfflineStage:
     def laplace(self) -> Approximation:
         """Return the Gaussian at the heaviest mode, from adjoints."""
         if self._laplace is None:
-            priors = self.spec.priors
-            starts = priors.spread_out(_FIELD_STARTS) if priors.fields else self.modes().means
+            posterior = self.targets().estimated
+            starts = None if self.spec.priors.fields else self.modes().means
             maps, before = self.maps(), self.counts["fine"]
             with self.progress.stage("Finding the mode by Newton's method"):
-                self._laplace = approximate(self.targets().estimated, starts)
+                self._laplace = (
+                    search(posterior) if starts is None else approximate(posterior, starts)
+                )
             if maps.modes is None:
                 solves = maps.fine_solves + self.counts["fine"] - before
                 self._maps = replace(maps, fine_solves=solves)

@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import SolveError
+from ..errors import ModelError, SolveError
 from ..structure import Array
 from .curvature import gaussian_of
 from .gaussian import LowRankGaussian
 from .gradients import Slope
 from .likelihoods import Likelihood
 from .marginal import Marginal
+from .misfit import is_suspect
 from .modes import no_start
 from .newton import NEWTON, Peak, climb
 from .pool import EnsemblePool
@@ -23,8 +24,11 @@ from .posterior import Point, Posterior
 
 @dataclass(frozen=True)
 class LaplaceSettings:
-    """The search for the noise's marginal mode, and what counts as a poor fit."""
+    """The search for a field's mode, and what counts as a poor fit."""
 
+    #: The starts that are tried until one can be solved, and after a poor fit to the readings.
+    starts: int = 8
+    further_starts: int = 4
     #: Rounds end once the noise moves by less than this many of its standard deviations.
     settled: float = 0.01
     rounds: int = 20
@@ -92,6 +96,21 @@ def approximate(posterior: Posterior, starts: Iterable[Array]) -> Approximation:
         held,
         tuple(_doubts(peak, settled, len(subspace.basis), subspace.next_eigenvalue)),
     )
+
+
+def search(posterior: Posterior) -> Approximation:
+    """Start at the prior's centre and, while the fit is poor, at some draws of the prior."""
+    priors, starts = posterior.priors, posterior.priors.spread_out(LAPLACE.starts)
+    best = approximate(posterior, starts)
+    for z in starts[1 : 1 + LAPLACE.further_starts]:
+        point = best.point
+        if not is_suspect(posterior.likelihood, priors, point.x, point.predictions):
+            break
+        with contextlib.suppress(ModelError):
+            other = approximate(posterior, [z])
+            # The same mode again would only add round-off.
+            best = other if other.log_evidence > best.log_evidence + 1 else best
+    return best
 
 
 def _first_solvable(posterior: Posterior, starts: Iterable[Array]) -> Slope:

@@ -1,7 +1,7 @@
 """The No-U-Turn sampler, preconditioned by the Laplace approximation.
 
 See M. D. Hoffman and A. Gelman, J. Mach. Learn. Res. 15 (2014) 1593. While tuning, the Gaussian is
-refitted to the draws, and each chain finds its step size by dual averaging.
+refitted to the draws, and each chain finds its step size by stochastic approximation.
 
 Nearly all directions of a field follow the Gaussian, so its trajectories always turn after half a
 period. Building a tree to find that out would double the cost. They have a set length instead.
@@ -33,6 +33,7 @@ class NutsSettings:
     """Step sizes and times are angles: under the Gaussian, π/2 gives an independent draw."""
 
     first_step: float = 0.25
+    shortest_step: float = 1e-9
     #: A Gaussian posterior accepts any step, and longer ones would come full circle.
     longest_step: float = 1.0
     #: Each trajectory's step varies by this share, so that no length repeats.
@@ -40,11 +41,13 @@ class NutsSettings:
     #: A trajectory has at most two to this power of steps, and while tuning to that one.
     depth: int = 10
     tuning_depth: int = 7
-    #: While tuning, a divergence counts as this acceptance rate, so that few are left.
-    divergent_rate: float = -10.0
+    #: The log step size moves by the excess acceptance rate, times the count to this power.
+    gain_power: float = -0.6
+    #: Acceptance stays high until leapfrog is unstable, so a divergence moves it by this instead.
+    divergence: float = -0.3
     #: With a field, the time of a trajectory, and its variation. Means mix fastest near 2.3, and
     #: variances near π/2.
-    time: float = 1.9
+    time: float = 2.2
     time_jitter: float = 0.35
     #: It grows by the factor by which the draws are wider than the Gaussian, at this quantile of
     #: the field's nodes, and up to this limit.
@@ -91,15 +94,18 @@ class NoUTurn(Kernel):
 
     def initial_state(self) -> dict[str, Any]:
         """See `Kernel`."""
-        return {"gradients": 0} | _restarted(NUTS.first_step)
+        return {"gradients": 0} | _restarted(math.log(NUTS.first_step))
 
     def step(self, chain: Chain, target: Posterior, start: Point, tuning: bool) -> Point:
         """See `Kernel`."""
         from .. import trajectories  # Only runs that need mici wait for its import.
 
+        walls: list[bool] = []
+
         def evaluate(z: Array) -> trajectories.Sloped:
             chain.state["gradients"] += 1
             point, gradient = _sloped(target, z)
+            walls.append(gradient is None)
             if not tuning:  # Tuning tries steps that are far too long.
                 chain.judge(point, -math.inf)
             return point, gradient
@@ -108,23 +114,23 @@ class NoUTurn(Kernel):
         # The gradient at the start is not counted, so that resuming changes no count.
         known = chain.cache if chain.cache and chain.cache[0] is start else None
         known = known or (start, _sloped(target, start.z)[1])
-        size = min(state["step_size"] if tuning else _settled(state), NUTS.longest_step)
+        size = math.exp(state["log_step" if tuning else "mean_log_step"])
         size *= 1 + NUTS.jitter * chain.rng.uniform(-1, 1)
         short = tuning and not self.final
         time = (NUTS.tuning_time if short else NUTS.time) * self.stretch
         most = NUTS.tuning_depth if tuning else NUTS.depth
+        motion = trajectories.Hamiltonian(self.gaussian, target.priors.scalars, evaluate, known)
         if target.priors.fields:
-            time *= 1 + NUTS.time_jitter * chain.rng.uniform(-1, 1)
-            move, limit = trajectories.fixed_length, min(max(round(time / size), 2), 2**most)
+            count = round(time * (1 + NUTS.time_jitter * chain.rng.uniform(-1, 1)) / size)
+            outcome = motion.fixed_length(size, min(max(count, 2), 2**most), chain.rng)
         else:
             depth = round(math.log2(1 + time / size)) if short else most
-            move, limit = trajectories.no_u_turn, min(max(depth, 2), most)
-        chain.cache, chain.statistics = move(self.gaussian, evaluate, known, size, limit, chain.rng)
+            outcome = motion.no_u_turn(size, min(max(depth, 2), most), chain.rng)
+        chain.cache, chain.statistics = outcome
         if tuning:
-            found = chain.statistics
-            rate = NUTS.divergent_rate if found["diverging"] else found["acceptance_rate"]
-            step = trajectories.averaged(state["averaging"], rate, state["target_accept"])
-            state["step_size"] = max(step, 1e-12)
+            # No step is short enough to avoid a region without density.
+            unstable = chain.statistics["diverging"] and not any(walls)
+            _adapt(state, chain.statistics["acceptance_rate"], unstable)
         return chain.cache[0]
 
     def single_step(self, chain: Chain, target: Posterior, start: Point, tuning: bool) -> Point:
@@ -138,11 +144,11 @@ class NoUTurn(Kernel):
         """Refit the Laplace approximation to the latest draws, and seek the step size anew."""
         kernel = self if self.final else self._refitted(latest)
         if kernel is not self or latest.share == 1:
-            steps = [_settled(chain.state) for chain in latest.chains]
-            typical = math.exp(np.median(np.log(steps)))
+            steps = [chain.state["mean_log_step"] for chain in latest.chains]
+            typical = float(np.median(steps))
             for chain, step in zip(latest.chains, steps, strict=True):
                 # A chain in a narrow place keeps its short step.
-                chain.state |= _restarted(step if step < typical / 2 else typical)
+                chain.state |= _restarted(step if step < typical - 1 else typical)
         return replace(kernel, final=round(latest.share, 1) >= NUTS.last_refit)
 
     def _refitted(self, latest: Round) -> Self:
@@ -210,12 +216,18 @@ def _picks(size: int, count: int) -> Array:
     return np.unique(np.linspace(0, size - 1, count).astype(int))
 
 
-def _restarted(step: float) -> dict[str, Any]:
-    """Return the state of dual averaging, under mici's names, about a step size."""
-    history = {"iter": 0, "adapt_stat_error": 0.0, "smoothed_log_step_size": math.log(step)}
-    return {"step_size": step, "averaging": history | {"log_step_size_reg_target": math.log(step)}}
+def _restarted(log_step: float) -> dict[str, Any]:
+    return {"log_step": log_step, "mean_log_step": log_step, "tuned": 0}
 
 
-def _settled(state: dict[str, Any]) -> float:
-    logarithm = state["averaging"]["smoothed_log_step_size"]
-    return max(math.exp(min(logarithm, math.log(NUTS.longest_step))), 1e-12)
+def _adapt(state: dict[str, Any], acceptance: float, unstable: bool) -> None:
+    """Move the log step size, and update its mean, in which later values weigh more."""
+    state["tuned"] += 1
+    change = (acceptance - state["target_accept"]) * (state["tuned"] + 1) ** NUTS.gain_power
+    log_step = state["log_step"] + (min(change, NUTS.divergence) if unstable else change)
+    state["log_step"] = min(
+        max(log_step, math.log(NUTS.shortest_step)), math.log(NUTS.longest_step)
+    )
+    state["mean_log_step"] += (
+        2 * (state["log_step"] - state["mean_log_step"]) / (state["tuned"] + 1)
+    )

@@ -28,6 +28,7 @@ from .modelling.model import Model
 from .modelling.quantities import AtTime, Derived, PointValue, TimeAverage
 from .modelling.table import Table
 from .modelling.timegrid import TimeGrid
+from .modelling.transfer import Transfer
 from .pair import ModelPair
 from .plotting import plot_chain, plot_field, plot_fields, plot_fit, plot_indicators, plot_posterior
 from .prediction import expectation, predict
@@ -54,6 +55,7 @@ __all__ = [
     "TaylorCheck",
     "TimeAverage",
     "TimeGrid",
+    "Transfer",
     "Verification",
     "__version__",
     "by_reading",

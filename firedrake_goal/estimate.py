@@ -50,7 +50,7 @@ class Estimate:
 
     @cached_property
     def u0(self) -> Any:
-        """The coarse solution, or with ``about`` the fine solution there."""
+        """The coarse solution in the fine space, or with ``about`` the fine solution there."""
         with self._working():
             return self._states(self._x.u0, "u0")
 
@@ -62,7 +62,10 @@ class Estimate:
 
     @cached_property
     def p0(self) -> Any:
-        """The adjoint that belongs to `u0`. It is zero where its model prescribes the solution."""
+        """The adjoint that belongs to `u0`. It is zero where its model prescribes the solution.
+
+        With a `Transfer` or ``about``, it is the fine model's adjoint at `u0`.
+        """
         with self._working():
             return self._adjoint_fields(self._x.centre_adjoint, "p0")
 
@@ -126,7 +129,7 @@ class Estimate:
     def _blindness(self, value: Callable[[str], Array]) -> str | None:
         """Say so if R(p₀) misses the error because it lies outside the coarse space."""
         problem = self._problem
-        if problem.transfer.identity or self._x.about:
+        if problem.transfer.identity or self._x.has_fine_adjoint:
             return None
         coarse, fine = problem.traced.coarse, problem.traced.fine
         same = coarse is not None and coarse.model.residual is fine.model.residual

@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 import pyadjoint
 
-from .discretisation.transfer import Transfer
+from .discretisation.embedding import Embedding
+from .discretisation.transfer import connect
 from .errors import ModelError, require_choice
 from .estimation import gradients
 from .estimation.estimators import NAMES, qoi_error
@@ -35,7 +36,7 @@ class Experiment:
         self._problems: dict[Hashable, Problem] = {}
         coarse, fine = declaration.coarse or declaration.fine, declaration.fine
         with private_tape():
-            self._transfer = Transfer(coarse.model.space, fine.model.space)
+            self._connection = connect(coarse.model.space, fine.model.space, declaration.transfer)
 
     def given(self, values: Values) -> Self:
         """Fix some parameters, such as the load of one experiment.
@@ -99,7 +100,8 @@ class Experiment:
         key = self._declaration.key(given)
         if key not in self._problems:
             with private_tape():
-                self._problems[key] = Problem(self._declaration.trace(given), self._transfer)
+                traced = self._declaration.trace(given, isinstance(self._connection, Embedding))
+                self._problems[key] = Problem(traced, self._connection)
         return self._problems[key]
 
     def _gradient(self, values: Values, estimator: str) -> dict[str, Any]:

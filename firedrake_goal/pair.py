@@ -16,6 +16,7 @@ from .forward import Experiment, Values
 from .modelling.declaration import Declaration
 from .modelling.model import Model
 from .modelling.timegrid import TimeGrid
+from .modelling.transfer import Transfer
 
 
 class ModelPair(Experiment):
@@ -28,7 +29,7 @@ class ModelPair(Experiment):
     Parameters
     ----------
     coarse, fine
-        The models. The coarse space must lie inside the fine one.
+        The models. The coarse mesh must cover the fine one, and need not be related to it.
     qoi
         A function ``(u, ...) -> 0-form`` that may take parameters and ``t`` by name, a
         `PointValue`, either of them within `AtTime` or `TimeAverage`, or a dict of these.
@@ -36,6 +37,9 @@ class ModelPair(Experiment):
         The time grid, if the models depend on time.
     coarse_qoi
         The coarse model's own QoI, if it has another formula. It has the structure of `qoi`.
+        Without it, Q(u₀) is `qoi` of the coarse solution, carried into the fine space.
+    transfer
+        A `Transfer`, if the coarse model has other fields or another dimension.
     """
 
     def __init__(
@@ -46,8 +50,10 @@ class ModelPair(Experiment):
         *,
         time: TimeGrid | None = None,
         coarse_qoi: Any = None,
+        transfer: Transfer | None = None,
     ) -> None:
-        super().__init__(Declaration({"coarse": coarse, "fine": fine}, qoi, time, coarse_qoi))
+        models = {"coarse": coarse, "fine": fine}
+        super().__init__(Declaration(models, qoi, time, coarse_qoi, transfer))
 
     def estimate(
         self,

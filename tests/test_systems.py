@@ -304,24 +304,6 @@ def test_gradients_through_a_smaller_coarse_space_in_time():
     assert_gradient(pair, {"k": 0.7, "a": 2.0}, "xi2")
 
 
-@pytest.mark.parametrize(
-    ("spaces", "message"),
-    [
-        (lambda: nested("degree")[::-1], "change when carried"),
-        (lambda: nested("hierarchy")[::-1], "on the finer mesh"),
-        (lambda: (line(), line()), "unrelated meshes"),
-        (
-            lambda: [FunctionSpace(V.mesh(), "CR", 1) for V in nested("hierarchy")],
-            "change when carried",
-        ),
-        (lambda: (V := line(), V * V), "1 and 2 fields"),
-    ],
-)
-def test_spaces_that_are_not_nested_are_refused(spaces, message):
-    with pytest.raises(fg.ModelError, match=f"not nested.*{message}"):
-        fg.ModelPair(*(fg.Model(laplace, V) for V in spaces()), mean)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("preconditioner", ["mg", "gamg"])
 def test_the_users_multigrid_follows_the_parameters(preconditioner):

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..discretisation.transfer import Interpolation
 from ..errors import SolveError
 from ..estimation.problem import Problem
 from ..reduction.partition import probe_field
@@ -74,6 +75,21 @@ def difference(mine: dict[str, list[Any]], theirs: dict[str, list[Any]]) -> str 
     return None
 
 
+def _transferred(problem: Problem, mus: list[Array]) -> list[float]:
+    """Describe how an unlike coarse model's solution reaches the fine space."""
+    assert problem.coarse
+    shape, fine = (probe_field(equation.context) for equation in (problem.coarse, problem.fine))
+    growth, marks = np.linspace(1, 2, problem.fine.levels.count)[:, None], []
+    for amplitude, mu in zip(_AMPLITUDES, mus, strict=True):
+        try:
+            u = problem.transfer.apply(mu, amplitude * growth * (1 + abs(shape)))
+        except SolveError:
+            u = problem.fine.context.zeros()
+        # The positive part tells the sign.
+        marks += [problem.dofs.norm(v * growth * (1 + abs(fine))) for v in (u, np.maximum(u, 0))]
+    return marks
+
+
 def _models(problem: Problem, mus: list[Array]) -> dict[str, list[Any]]:
     """Describe the mesh and the models, the latter at three parameter vectors."""
     mesh: list[Any] = []
@@ -97,6 +113,8 @@ def _models(problem: Problem, mus: list[Array]) -> dict[str, list[Any]]:
             except SolveError:
                 values = np.zeros(problem.structure.size)
             model += [np.linalg.norm(values[part]) for part in problem.structure.slices.values()]
+    if isinstance(problem.transfer, Interpolation):
+        model += _transferred(problem, mus)
     return {
         "mesh": [*map(float, mesh)],
         "model": [v if isinstance(v, str) else float(v) for v in model],

@@ -15,6 +15,7 @@ from firedrake.mesh import VertexOnlyMeshMissingPointsError
 from .._compat import interpolator
 from ..errors import ModelError
 from ..modelling.expressions import as_tensor, entries_of, is_zero
+from ..modelling.point_map import input_positions
 from ..structure import Array
 from .context import AssemblyContext, derivative
 from .dofs import read, write
@@ -173,10 +174,10 @@ def _located(context: AssemblyContext, points: Array) -> tuple[Any, Array]:
     try:
         cloud = _cloud(context.step.mesh, points, "error")
     except VertexOnlyMeshMissingPointsError:
-        found = _positions(_cloud(context.step.mesh, points, "ignore"))
+        found = input_positions(_cloud(context.step.mesh, points, "ignore"))
         found = np.concatenate(context.dofs.comm.allgather(found))
         raise _outside(np.delete(points, found, axis=0)) from None
-    positions = _positions(cloud)
+    positions = input_positions(cloud)
     missed = _is_beyond(context, cloud) | _is_off_surface(context.step.mesh, cloud)
     beyond = np.concatenate(context.dofs.comm.allgather(positions[missed]))
     if beyond.size:
@@ -186,14 +187,6 @@ def _located(context: AssemblyContext, points: Array) -> tuple[Any, Array]:
 
 def _cloud(mesh: Any, points: Array, missing: str) -> Any:
     return fd.VertexOnlyMesh(mesh, points, missing_points_behaviour=missing, redundant=True)
-
-
-def _positions(cloud: Any) -> Array:
-    """Return the position in the user's list of each point that this rank owns."""
-    numbered = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
-    write(numbered, np.arange(len(read(numbered))))
-    local = fd.assemble(fd.interpolate(numbered, fd.FunctionSpace(cloud, "DG", 0)))
-    return np.rint(read(local)).astype(int)
 
 
 # A point on a curved boundary may miss the mesh's polygon by this share of a cell.

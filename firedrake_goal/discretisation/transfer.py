@@ -1,197 +1,262 @@
-"""Carry trajectories from a coarse space into the fine space that contains it."""
+"""Carry trajectories of the coarse model into a fine space that does not contain them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
-from firedrake.mg.utils import get_level
-from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 from ..errors import ModelError
+from ..modelling.expressions import coefficients, is_zero
+from ..modelling.point_map import PointMap, require_cover
 from ..modelling.spaces import unrestricted
+from ..modelling.transfer import Transfer
 from ..structure import Array
-from .dofs import Dofs, read, write
+from .context import AssemblyContext, derivative
+from .degree import is_affine
+from .dofs import read, write
+from .embedding import Embedding, NotNested
+from .interpolation import split_by_field
+from .operators import Memo
 from .quantity import Quantity
 
 
-def _refusal(reason: str) -> ModelError:
-    return ModelError(
-        f"The coarse space is not nested in the fine one: {reason}. Use the same space, a lower "
-        "degree, or a coarser level of one MeshHierarchy."
-    )
-
-
-class _Projection:
-    """The L² projection, with the products of a PETSc matrix. It is exact on a subspace."""
-
-    def __init__(self, source: Any, target: Any) -> None:
-        test = fd.TestFunction(target)
-        self._mixed, mass = (
-            fd.assemble(fd.inner(fd.TrialFunction(space), test) * fd.dx, mat_type="aij").petscmat
-            for space in (source, target)
+def connect(coarse: Any, fine: Any, transfer: Transfer) -> Embedding | list[PointMap]:
+    """Return the embedding of one space in another, or else a map into each fine field."""
+    coarse, fine = unrestricted(coarse), unrestricted(fine)
+    shapes = [[field.value_shape for field in space] for space in (coarse, fine)]
+    if transfer.fields is None and shapes[0] != shapes[1]:
+        raise ModelError(
+            "The two models have different fields, of the shapes {} and {}. Say how the fine ones "
+            "follow from the coarse ones, with `transfer=Transfer(fields=...)`.".format(*shapes)
         )
-        self._work = mass.createVecLeft()
-        self._solver = PETSc.KSP().create(mass.comm)
-        self._solver.setOperators(mass)
-        self._solver.setType("preonly")
-        self._solver.getPC().setType("lu")
-        self._solver.getPC().setFactorSolverType(DEFAULT_DIRECT_SOLVER)
-
-    def mult(self, x: Any, y: Any) -> None:
-        self._mixed.mult(x, self._work)
-        self._solver.solve(self._work, y)
-
-    def multTranspose(self, x: Any, y: Any) -> None:
-        self._solver.solve(x, self._work)
-        self._mixed.multTranspose(self._work, y)
-
-
-def _change_of_element(source: Any, target: Any) -> Any:
-    """Return the matrix that interpolates, or projects for elements such as MINI that cannot."""
-    try:
-        return fd.assemble(fd.interpolate(fd.TrialFunction(source), target)).petscmat
-    except NotImplementedError:
-        return _Projection(source, target)
+    if transfer.fields is None and transfer.position is None:
+        try:
+            return Embedding(coarse, fine)
+        except NotNested:
+            pass
+    source = coarse.mesh().unique()
+    require_cover(
+        source,
+        fine.mesh().unique(),
+        transfer.position,
+        "The coarse mesh does not cover the fine one",
+        "Check the units of both meshes, or map the points with `Transfer(position=...)`.",
+    )
+    return [PointMap(source, field.collapse(), transfer.position) for field in fine]
 
 
-class _FieldTransfer:
-    """One field: first to the fine mesh in the coarse element, then into the fine element."""
+class _Interpolant:
+    """An expression of the coarse state, in the fine space, at the level that is loaded."""
 
-    def __init__(self, coarse: Any, fine: Any) -> None:
-        if coarse.value_shape != fine.value_shape:
-            raise _refusal(f"a field has shape {coarse.value_shape} and {fine.value_shape}")
-        self._refined = coarse.mesh() != fine.mesh()
-        middle = coarse.reconstruct(mesh=fine.mesh()) if self._refined else coarse
-        self._primal = [fd.Function(space) for space in (coarse, middle, fine)]
-        self._dual = [fd.Cofunction(space.dual()) for space in (coarse, middle)]
-        self._matrix = None
-        if middle.ufl_element() != fine.ufl_element():
-            self._matrix = _change_of_element(middle, fine)
-        self._check(Dofs(coarse).random((), seed=0))
-
-    def _check(self, probe: Array) -> None:
-        coarse, middle, fine = self._primal
-        write(fine, self.prolong(probe))
-        write(coarse, probe)
-        size = fd.norm(coarse)
-        if abs(fd.norm(middle) - size) > 1e-7 * size or fd.norm(middle - fine) > 1e-7 * size:
-            elements = [f.ufl_element().shortstr() for f in (coarse, fine)]
-            raise _refusal("functions in {} change when carried into {}".format(*elements))
-
-    def prolong(self, values: Array) -> Array:
-        coarse, middle, fine = self._primal
-        write(coarse if self._refined else middle, values)
-        if self._refined:
-            fd.prolong(coarse, middle)
-        if self._matrix is None:
-            return read(middle)
-        with middle.dat.vec_ro as source, fine.dat.vec_wo as target:
-            self._matrix.mult(source, target)
-        return read(fine)
-
-    def restrict(self, values: Array) -> Array:
-        (coarse, middle), fine = self._dual, self._primal[2]
-        write(middle if self._matrix is None else fine, values)
-        if self._matrix is not None:
-            with fine.dat.vec_ro as source, middle.dat.vec_wo as target:
-                self._matrix.multTranspose(source, target)
-        return read(fd.restrict(middle, coarse) if self._refined else middle)
+    def __init__(
+        self, context: AssemblyContext, maps: Sequence[PointMap], parts: list[Any]
+    ) -> None:
+        self._context, self._maps, self._parts = context, maps, parts
+        self._row = fd.Cofunction(context.step.space.dual())
+        #: By the order of the derivative, a function for each fine field, or None for zero.
+        self.values = Memo(lambda order: self._each(order, lambda to, part: to.evaluator(part)))
+        self.in_state = Memo(lambda order: self._each(order, self._in_state))
+        self.in_parameters = Memo(lambda order: self._each(order, self._in_parameters))
 
     @cached_property
-    def _reverse(self) -> Any:
-        _, middle, fine = self._primal
-        return _change_of_element(fine.function_space(), middle.function_space())
+    def shifted(self) -> _Interpolant:
+        parts = list(map(self._context.in_parameters, self._parts))
+        return _Interpolant(self._context, self._maps, parts)
 
-    def inject(self, values: Array) -> Array:
-        coarse, middle, fine = self._primal
-        write(middle if self._matrix is None else fine, values)
-        if self._matrix is not None:
-            with fine.dat.vec_ro as source, middle.dat.vec_wo as target:
-                self._reverse.mult(source, target)
-        if self._refined:
-            fd.inject(middle, coarse)
-        return read(coarse if self._refined else middle)
+    def _each(self, order: int, make: Callable[[PointMap, Any], Any]) -> list[Any]:
+        parts = [self._context.variation(part, order) for part in self._parts]
+        return [None if is_zero(p) else make(m, p) for m, p in zip(self._maps, parts, strict=True)]
+
+    def _in_state(self, to: PointMap, part: Any) -> Callable[[], Array] | None:
+        if is_zero(linear := derivative(part, self._context.state[0], self._context.step.v)):
+            return None
+        update = to.transposed(linear, self._row)
+
+        def gradient() -> Array:
+            update()
+            return read(self._row)
+
+        return gradient
+
+    def _in_parameters(self, to: PointMap, part: Any) -> Callable[[], Array]:
+        return self._context.gradient_assembler(part, to.transposed)
 
 
-class Transfer:
-    """The embedding of the coarse space. Its maps act on the last axis of an array."""
+class Interpolation:
+    """The `Operator` from the coarse trajectory to u₀ in the fine space.
 
-    def __init__(self, coarse: Any, fine: Any) -> None:
-        coarse, fine = unrestricted(coarse), unrestricted(fine)
-        self.identity = coarse == fine
-        self._coarse, self._fine = Dofs(coarse), Dofs(fine)
-        if self.identity:
-            return
-        if len(coarse) != len(fine):
-            raise _refusal(f"they have {len(coarse)} and {len(fine)} fields")
-        meshes = coarse.mesh().unique(), fine.mesh().unique()
-        if meshes[0] != meshes[1]:
-            (family, level), (fine_family, fine_level) = map(get_level, meshes)
-            if family is None or family is not fine_family or not family.nested:
-                raise _refusal("they are on unrelated meshes")
-            if level >= fine_level:
-                raise _refusal("the coarse model is on the finer mesh")
-        pairs = zip(coarse, fine, strict=True)
-        self._fields = [_FieldTransfer(c.collapse(), f.collapse()) for c, f in pairs]
+    It has the attributes of an `Embedding` too.
+    """
 
-    def prolong(self, values: Array) -> Array:
-        """Return coarse functions in the fine space."""
-        return self._map("prolong", values, self._coarse, self._fine)
+    identity = False
+
+    def __init__(
+        self, coarse: AssemblyContext, fine: AssemblyContext, maps: Sequence[PointMap]
+    ) -> None:
+        self._coarse, self._fine, self.maps = coarse, fine, maps
+        self._expression = expression = coarse.step.transferred
+        self._interpolant = _Interpolant(coarse, maps, split_by_field(expression, fine.step.space))
+        self.indices = coarse.indices(expression)
+        schemes = coarse.step.scheme, fine.step.scheme
+        plain = expression is coarse.step.u
+        self._retimed = any(scheme.algebraic.any() for scheme in schemes) and not (
+            plain and schemes[0].stores_like(schemes[1])
+        )
+        #: Whether `prolong` and `restrict` say all.
+        self.is_linear = plain and not self._retimed
+
+    def is_affine(self, sampled: Collection[int]) -> bool:
+        """Tell whether it is `prolong` plus one function, at all levels and sampled values."""
+        context, held = self._coarse, coefficients([self._expression])
+        varies = self._retimed or context.symbols.time in held or self.indices & set(sampled)
+        return not varies and is_affine(self._expression, context.state)
+
+    def prolong(self, values: Array, mu: Array | None = None) -> Array:
+        """Apply the linear part of an affine map along the last axis."""
+        if mu is not None:
+            self._coarse.symbols.set_parameters(mu)
+        result = np.empty((*values.shape[:-1], self._fine.dofs.size))
+        for row in np.ndindex(values.shape[:-1]):
+            write(self._coarse.directions[0][0], values[row])
+            result[row] = self._values(self._interpolant, 1)
+        return result
 
     def restrict(self, values: Array) -> Array:
         """Apply the transpose of `prolong`."""
-        return self._map("restrict", values, self._fine, self._coarse)
-
-    def inject(self, values: Array) -> Array:
-        """Return coarse approximations of fine functions."""
-        return self._map("inject", values, self._fine, self._coarse)
-
-    def _map(self, method: str, values: Array, source: Dofs, target: Dofs) -> Array:
-        if self.identity:
-            return values
-        result = np.empty((*values.shape[:-1], target.size))
-        for row in np.ndindex(values.shape[:-1]):
-            for field, start, end in zip(self._fields, source.fields, target.fields, strict=True):
-                result[row][end] = getattr(field, method)(values[row][start])
+        result = np.zeros((*values.shape[:-1], self._coarse.dofs.size))
+        for row in map(tuple, np.argwhere(self._fine.dofs.any(values.any(axis=-1)))):
+            result[row] = self._weighted(self._interpolant.in_state[0], values[row])
         return result
 
-
-class CoarseView:
-    """The fine QoI as an `Operator` on the coarse space."""
-
-    def __init__(self, qoi: Quantity, transfer: Transfer) -> None:
-        self._qoi, self._transfer, self.indices = qoi, transfer, qoi.indices
-
-    def apply(self, mu: Array, *states: Array) -> Array:
+    def apply(self, mu: Array, u: Array, *directions: Array) -> Array:
         """See `Operator`."""
-        return self._qoi.apply(mu, *map(self._transfer.prolong, states))
+        return self._forwards(self._interpolant, mu, u, directions)
+
+    def tangent(self, mu: Array, u: Array, shift: Array, *directions: Array) -> Array:
+        """See `Operator`."""
+        return self._forwards(self._along(shift), mu, u, directions)
 
     def transpose(
         self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
     ) -> Array:
         """See `Operator`."""
-        u, *others = map(self._transfer.prolong, (u, *directions))
-        return self._transfer.restrict(self._qoi.transpose(mu, u, weights, *others, shift=shift))
+        gradients, result = self._along(shift).in_state[len(directions)], np.zeros_like(u)
+        for level, gradient in self._backwards(gradients, mu, (u, *directions), weights):
+            result[level] = gradient
+        return self._at_grid_times(result, transposed=True)
 
     def sensitivity(
         self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
     ) -> Array:
         """See `Operator`."""
-        u, *others = map(self._transfer.prolong, (u, *directions))
-        return self._qoi.sensitivity(mu, u, weights, *others, shift=shift)
+        if not self.indices:
+            return np.zeros_like(mu)
+        gradients = self._along(shift).in_parameters[len(directions)]
+        found = self._backwards(gradients, mu, (u, *directions), weights)
+        return sum((gradient for _, gradient in found), np.zeros_like(mu))
 
-    def tangent(self, mu: Array, u: Array, shift: Array, *directions: Array) -> Array:
+    def _along(self, shift: Array | None) -> _Interpolant:
+        if shift is None:
+            return self._interpolant
+        self._coarse.set_shift(shift)
+        return self._interpolant.shifted
+
+    def _forwards(
+        self, interpolant: _Interpolant, mu: Array, u: Array, directions: Sequence[Array]
+    ) -> Array:
+        result = self._fine.zeros()
+        u, *others = map(self._at_grid_times, (u, *directions))
+        self._coarse.symbols.set_parameters(mu)
+        for level in range(len(result)):
+            self._coarse.load(level, u, others)
+            result[level] = self._values(interpolant, len(others))
+        if not self._fine.dofs.is_finite(result):
+            raise self._coarse.failure(mu, "transfer", "`fields` or its slope is not finite")
+        return self._at_stage_times(result)
+
+    def _backwards(
+        self, gradients: list[Any], mu: Array, states: Sequence[Array], weights: Array
+    ) -> list[tuple[int, Any]]:
+        """Return the gradient at each level that has weights."""
+        weights, found = self._at_stage_times(weights, transposed=True), []
+        u, *others = map(self._at_grid_times, states)
+        self._coarse.symbols.set_parameters(mu)
+        for level in np.flatnonzero(self._fine.dofs.any(weights.any(axis=1))).tolist():
+            self._coarse.load(level, u, others)
+            found.append((level, self._weighted(gradients, weights[level])))
+        return found
+
+    def _values(self, interpolant: _Interpolant, order: int) -> Array:
+        result = np.zeros(self._fine.dofs.size)
+        for field, values in zip(self._fine.dofs.fields, interpolant.values[order], strict=True):
+            if values:
+                result[field] = values()
+        return result
+
+    def _weighted(self, gradients: list[Any], weights: Array) -> Any:
+        total = 0.0
+        for to, field, gradient in zip(self.maps, self._fine.dofs.fields, gradients, strict=True):
+            if gradient:
+                to.load(weights[field])
+                total = total + gradient()
+        return total
+
+    # A field without a time derivative is stored at the stage times, and it may feed one that is
+    # not, or be fed by one. So `fields` is evaluated at the times of the grid.
+
+    def _at_grid_times(self, u: Array, transposed: bool = False) -> Array:
+        if not self._retimed:
+            return u
+        return _in_time(self._coarse, self._coarse.step.scheme.interpolation, u, transposed)
+
+    def _at_stage_times(self, u: Array, transposed: bool = False) -> Array:
+        if not self._retimed:
+            return u
+        levels = self._fine.levels
+        lag = (levels.time - levels.stage_time)[1:] / np.diff(levels.time)
+        matrix = sp.diags_array([np.r_[1, 1 - lag], lag], offsets=[0, -1])
+        return _in_time(self._fine, matrix, u, transposed)
+
+
+def _in_time(context: AssemblyContext, matrix: Any, u: Array, transposed: bool) -> Array:
+    """Apply a matrix to the levels of a trajectory's algebraic fields."""
+    space, algebraic = context.step.space, context.step.scheme.algebraic
+    starts = np.cumsum([0, *(field.value_size for field in space)])
+    blocks = [algebraic[s : s + f.block_size] for s, f in zip(starts, space, strict=False)]
+    moved = (matrix.T if transposed else matrix) @ u
+    return np.where(np.concatenate(blocks)[context.dofs.components], moved, u)
+
+
+class TransferredQuantity:
+    """The fine QoI of the transferred coarse trajectory, with its first derivatives."""
+
+    def __init__(self, qoi: Quantity, transfer: Interpolation) -> None:
+        self._qoi, self._transfer = qoi, transfer
+        self.indices = qoi.indices | transfer.indices
+
+    def apply(self, mu: Array, u: Array) -> Array:
         """See `Operator`."""
-        u, *others = map(self._transfer.prolong, (u, *directions))
-        return self._qoi.tangent(mu, u, shift, *others)
+        return self._qoi.apply(mu, self._transfer.apply(mu, u))
 
-    def jacobian(self, mu: Array, *states: Array, shift: Array | None = None) -> sp.csr_array:
+    def tangent(self, mu: Array, u: Array, shift: Array) -> Array:
+        """See `Operator`."""
+        fine, moved = self._transfer.apply(mu, u), self._transfer.tangent(mu, u, shift)
+        return self._qoi.tangent(mu, fine, shift) + self._qoi.apply(mu, fine, moved)
+
+    def sensitivity(self, mu: Array, u: Array, weights: Array) -> Array:
+        """See `Operator`."""
+        fine = self._transfer.apply(mu, u)
+        through = self._transfer.sensitivity(mu, u, self._qoi.transpose(mu, fine, weights))
+        return self._qoi.sensitivity(mu, fine, weights) + through
+
+    def jacobian(self, mu: Array, u: Array) -> sp.csr_array:
         """See `Quantity`."""
-        fine = self._qoi.jacobian(mu, *map(self._transfer.prolong, states), shift=shift)
-        shape = len(states[0]), fine.shape[1] // len(states[0])
-        rows = [self._transfer.restrict(row.toarray().reshape(shape)).ravel() for row in fine]
-        return sp.csr_array(np.array(rows))
+        fine = self._transfer.apply(mu, u)
+        rows = (row.toarray().reshape(fine.shape) for row in self._qoi.jacobian(mu, fine))
+        gradients = (self._transfer.transpose(mu, u, row).reshape(1, -1) for row in rows)
+        return sp.vstack(list(map(sp.csr_array, gradients)), format="csr")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..discretisation.transfer import Interpolation
 from ..errors import SolveError
 from ..solvers.equation import Equation
 from . import operations as op
@@ -52,20 +53,30 @@ class Expansion:
         problem, qoi = self.problem, self.problem.coarse_qoi
         if qoi is None:
             return np.zeros(problem.structure.size)
-        return problem.remember(
-            "Q(u0)",
-            self.mu,
-            problem.coarse_indices,
-            lambda mu: op.evaluate(qoi, mu, self.coarse_solution),
-        )
+
+        def evaluate(mu: Any) -> Any:
+            if problem.traced.coarse_qoi:
+                return op.evaluate(qoi, mu, self.coarse_solution)
+            return op.evaluate(problem.qoi, mu, self.transferred)
+
+        return problem.remember("Q(u0)", self.mu, problem.coarse_indices, evaluate)
+
+    @cached_property
+    def transferred(self) -> Any:
+        """u₀, in the fine space."""
+        problem, transfer = self.problem, self.problem.transfer
+
+        def carry(mu: Any) -> Any:
+            if isinstance(transfer, Interpolation) and not transfer.is_linear:
+                return op.evaluate(transfer, mu, self.coarse_solution)
+            return linear(transfer.prolong, transfer.restrict, self.coarse_solution)
+
+        return problem.remember("transferred", self.mu, problem.centre_indices, carry)
 
     @cached_property
     def u0(self) -> Any:
         """The centre of the expansion, in the fine space."""
-        if self.about:
-            return self.about.u
-        transfer = self.problem.transfer
-        return linear(transfer.prolong, transfer.restrict, self.coarse_solution)
+        return self.about.u if self.about else self.transferred
 
     @cached_property
     def offset(self) -> Any:
@@ -124,8 +135,18 @@ class Expansion:
             load = jacobian(mu, self.u0) + jacobian(mu, self.u0, self.e)
             equation = problem.second_order(self.u0)
             return op.adjoints_for(equation, mu, self._second_order_solution, load)
-        state = self.u if self.errors == "exact" else self.u0
-        return op.solve_adjoints(problem.fine, problem.qoi, mu, state)
+        if self.errors == "exact":
+            return op.solve_adjoints(problem.fine, problem.qoi, mu, self.u)
+        return self._first_order_adjoint
+
+    @cached_property
+    def _first_order_adjoint(self) -> Any:
+        return op.solve_adjoints(self.problem.fine, self.problem.qoi, self.mu, self.u0)
+
+    @property
+    def has_fine_adjoint(self) -> bool:
+        """Whether p₀ is an adjoint of the fine model, and not the coarse model's."""
+        return bool(self.about) or not self.problem.transfers_adjoint
 
     @cached_property
     def _second_order_solution(self) -> Any:
@@ -146,6 +167,8 @@ class Expansion:
             if about.adjoints is None:
                 about.adjoints = op.solve_adjoints(problem.fine, problem.qoi, about.mu, about.u)
             return about.adjoints
+        if self.has_fine_adjoint:
+            return self._first_order_adjoint
         return problem.remember(
             "p0",
             self.mu,
@@ -164,7 +187,7 @@ class Expansion:
     def centre_adjoint(self) -> Any:
         """p₀ as a function in the fine space, without its multipliers."""
         problem = self.problem
-        if self.about:
+        if self.has_fine_adjoint:
             return self._own_adjoint * problem.fine.free
         field = self._own_adjoint * self._coarse_equation.free
         return linear(problem.transfer.prolong, problem.transfer.restrict, field)
@@ -176,7 +199,7 @@ class Expansion:
     def p0(self, b: Any) -> Any:
         """Return the residual-like `b`, tested with p₀."""
         problem, free = self.problem, self.problem.fine.free
-        if self.about:
+        if self.has_fine_adjoint:
             return op.weigh(problem.dofs, self._own_adjoint, b)
         result = op.weigh(problem.dofs, self.centre_adjoint, b * free)
         rest = ~free

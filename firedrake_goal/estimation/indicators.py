@@ -15,8 +15,10 @@ import ufl
 from firedrake.assemble import get_assembler
 
 from ..discretisation.dofs import Dofs, read, write
-from ..discretisation.transfer import Transfer
+from ..discretisation.embedding import Embedding
+from ..discretisation.transfer import Interpolation
 from ..errors import warn
+from ..modelling.point_map import PointMap
 from ..solvers.equation import Equation
 from ..structure import Array
 from .estimators import qoi_error
@@ -36,7 +38,11 @@ class _Cells:
         self.space = fd.FunctionSpace(equation.mesh, "DG", 0)
         self.volumes = read(fd.assemble(fd.TestFunction(self.space) * fd.dx))
         self.shares = self.volumes / equation.dofs.sum(self.volumes.sum())
-        self._spreaders = [self._spreader(part.collapse()) for part in equation.dofs.space]
+        #: For each field but a Real one, the volume of the cells around each node.
+        self.node_volumes: dict[int, Array] = {}
+        self.spreaders = [
+            self._spreader(i, f.collapse()) for i, f in enumerate(equation.dofs.space)
+        ]
         cell, integrals = fd.TestFunction(self.space), []
         for integral in ufl.replace(
             equation.steps.form, {context.step.v: context.weight}
@@ -62,10 +68,10 @@ class _Cells:
     def from_nodes(self, trajectory: Array) -> Array:
         """Add up nodal values over the levels, and pass each node's sum to the cells around it."""
         nodal = trajectory.sum(axis=0)
-        pairs = zip(self._spreaders, self._equation.dofs.fields, strict=True)
+        pairs = zip(self.spreaders, self._equation.dofs.fields, strict=True)
         return np.sum([spread(nodal[field]) for spread, field in pairs], axis=0)
 
-    def _spreader(self, space: Any) -> Callable[[Array], Array]:
+    def _spreader(self, index: int, space: Any) -> Callable[[Array], Array]:
         """Return the map that gives each cell an equal share of its nodes' values."""
         if space.ufl_element().family() == "Real":
             return lambda values: self._equation.dofs.sum(values.sum()) * self.shares
@@ -80,6 +86,9 @@ class _Cells:
         cells.set(1)
         touches.multTranspose(cells, nodes)
         counts = nodes.array_r.copy()
+        cells.array_w[:] = self.volumes
+        touches.multTranspose(cells, nodes)
+        self.node_volumes[index] = nodes.array_r.copy()
 
         def spread(values: Array) -> Array:
             nodes.array_w[:] = values / counts
@@ -95,6 +104,10 @@ class Indicators:
     The part of p̂ that the coarse model can test with meets the difference of the two residuals,
     cell by cell, so common terms cancel. The rest of p̂ (multipliers, and what a smaller space
     cannot hold) meets the residual node by node, and goes to the cells around each node.
+
+    Unlike models have no terms in common. All of p̂ then meets the residual node by node, and the
+    products are gathered with the coarse mesh's hat functions, a partition of unity. What the
+    coarse model balances, such as a fin's heat across its thickness, cancels in that.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -108,8 +121,8 @@ class Indicators:
         return _Cells(self._problem.coarse)
 
     @cached_property
-    def _refine(self) -> Transfer:
-        return Transfer(self._coarse.space, self._fine.space)
+    def _refine(self) -> Embedding:
+        return Embedding(self._coarse.space, self._fine.space)
 
     def __call__(self, x: Expansion) -> Array:
         """Return the cell values, with a row for each entry of the QoI."""
@@ -118,14 +131,17 @@ class Indicators:
         jacobian = abs(problem.qoi.jacobian(x.mu, x.u0))
         sizes = total(jacobian @ abs(x.u0).ravel()) + abs(offsets)
         for entry, (p, xi1) in enumerate(zip(x.adjoint, qoi_error(x, "xi1"), strict=True)):
-            centre, fine, tested = self._residuals(x, p * problem.fine.free)
-            nodal = self._fine.from_nodes((p - tested) * x.R)
-            cells = centre - fine + nodal
+            if isinstance(problem.transfer, Interpolation) and not x.about:
+                cells, terms = self._gathered(problem.transfer, p * x.R), p * x.R
+            else:
+                centre, fine, tested = self._residuals(x, p * problem.fine.free)
+                nodal = self._fine.from_nodes((p - tested) * x.R)
+                cells, terms = centre - fine + nodal, np.array([centre, fine, nodal])
             if offsets[entry]:
                 cells += offsets[entry] * self._support(
                     jacobian[[entry]].toarray().reshape(p.shape)
                 )
-            size = sizes[entry] + total(abs(np.array([centre, fine, nodal])).sum())
+            size = sizes[entry] + total(abs(terms).sum())
             if not abs(remainder := xi1 - total(cells.sum())) <= _ROUND_OFF * size:
                 warn(
                     f"The indicators of {problem.structure.labels()[entry]!r} do not sum to `xi1`, "
@@ -134,6 +150,29 @@ class Indicators:
                 )
             rows.append(cells)
         return np.array(rows)
+
+    def _gathered(self, transfer: Interpolation, products: Array) -> Array:
+        """Return cell values from nodal ones, without what cancels within a coarse cell."""
+        problem, fine, nodal = self._problem, self._fine, products.sum(axis=0)
+        if self._coarse_mesh == problem.fine.mesh and not problem.traced.transfer.position:
+            return fine.from_nodes(products)
+        cells = np.zeros_like(fine.volumes)
+        for index, (to, field) in enumerate(zip(transfer.maps, problem.dofs.fields, strict=True)):
+            spread = fine.spreaders[index]
+            if to.is_nodal:
+                cells += spread(to.shared_out(nodal[field], fine.node_volumes[index]))
+            else:
+                cells += self._centres.shared_out(spread(nodal[field]), fine.volumes)
+        return cells
+
+    @property
+    def _coarse_mesh(self) -> Any:
+        assert self._problem.coarse
+        return self._problem.coarse.mesh
+
+    @cached_property
+    def _centres(self) -> PointMap:
+        return PointMap(self._coarse_mesh, self._fine.space, self._problem.traced.transfer.position)
 
     def _support(self, sensitivities: Array) -> Array:
         """Return weights that sum to 1 on the cells where a QoI depends on the solution."""
@@ -147,7 +186,7 @@ class Indicators:
         if x.about:
             point = x.about.mu, x.u0, p
             return fine(*point) - fine.unsolved(*point), fine(x.mu, x.u0, p), p
-        assert coarse
+        assert coarse and isinstance(transfer, Embedding)
         coarse_test = transfer.inject(p) * coarse.free
         tested = transfer.prolong(coarse_test) * self._problem.fine.free
         point = x.mu, x.coarse_solution, coarse_test

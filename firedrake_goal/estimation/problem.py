@@ -14,11 +14,13 @@ from firedrake.petsc import PETSc
 
 from ..discretisation.composition import quantity_of
 from ..discretisation.context import AssemblyContext
+from ..discretisation.embedding import CoarseView, Embedding
 from ..discretisation.operators import TaylorForm
 from ..discretisation.quantity import Quantity
-from ..discretisation.transfer import CoarseView, Transfer
+from ..discretisation.transfer import Interpolation, TransferredQuantity
 from ..modelling.declaration import TracedModels
 from ..modelling.inputs import Inputs, InputValues
+from ..modelling.point_map import PointMap
 from ..solvers.equation import Equation
 from ..structure import Array, Structure
 from . import sweeps
@@ -41,8 +43,8 @@ class Problem:
     and Q(u₀) counts as zero.
     """
 
-    def __init__(self, traced: TracedModels, transfer: Transfer) -> None:
-        self.traced, self.transfer = traced, transfer
+    def __init__(self, traced: TracedModels, connection: Embedding | list[PointMap]) -> None:
+        self.traced = traced
         self.parameters, self.structure = traced.parameters, traced.qoi.structure
         self.coarse: Equation | None = None
         if traced.coarse:
@@ -50,18 +52,33 @@ class Problem:
         self.fine = Equation.of(AssemblyContext(traced.fine, traced.parameters))
         self.dofs = self.fine.dofs
         self.qoi = quantity_of(self.fine.context, traced.qoi)
-        self.coarse_qoi: Quantity | CoarseView | None = None
-        #: The positions of the parameters that Q(u₀) depends on.
+        self.transfer: Embedding | Interpolation
+        if isinstance(connection, Embedding):
+            self.transfer = connection
+        else:
+            assert self.coarse
+            self.transfer = Interpolation(self.coarse.context, self.fine.context, connection)
+        #: Whether the coarse adjoint has a meaning in the fine space.
+        own = traced.transfer
+        self.transfers_adjoint = self.transfer.is_linear and not (own.fields or own.position)
+        self.coarse_qoi: Any = None
+        #: The positions of the parameters that u₀ in the fine space depends on, and Q(u₀).
+        self.centre_indices: set[int] = set()
         self.coarse_indices: set[int] = set()
         if self.coarse:
-            if traced.coarse_qoi:
-                self.coarse_qoi = quantity_of(self.coarse.context, traced.coarse_qoi)
-            else:
-                self.coarse_qoi = self.qoi if transfer.identity else CoarseView(self.qoi, transfer)
+            self.coarse_qoi = self._coarse_qoi(self.coarse.context)
+            self.centre_indices = self.coarse.indices | self.transfer.indices
             self.coarse_indices = self.coarse.indices | self.coarse_qoi.indices
         self.inputs = Inputs(traced)
         self._seen = self.inputs.read()
         self._latest: dict[str, tuple[bytes, Any]] = {}
+
+    def _coarse_qoi(self, context: AssemblyContext) -> Quantity | CoarseView | TransferredQuantity:
+        if self.traced.coarse_qoi:
+            return quantity_of(context, self.traced.coarse_qoi)
+        if isinstance(self.transfer, Interpolation) and not self.transfer.is_linear:
+            return TransferredQuantity(self.qoi, self.transfer)
+        return self.qoi if self.transfer.identity else CoarseView(self.qoi, self.transfer)
 
     @contextmanager
     def working(self, input_values: InputValues | None = None) -> Iterator[InputValues]:
@@ -121,7 +138,7 @@ class Problem:
     def fine_guess(self, mu: Array) -> Array | None:
         """Return u₀ if the fine solve starts from it."""
         if self.coarse and self.fine.needs_guess:
-            return self.transfer.prolong(self.coarse_solution(mu))
+            return self.transfer.apply(mu, self.coarse_solution(mu))
         return None
 
     def second_order(self, centre: Array) -> Equation:

@@ -37,7 +37,7 @@ def _arbitrary(
         return None
     if u is None:
         u = problem.coarse_solution(mu) if problem.coarse else problem.anchor(mu).u
-    jacobian = qoi.jacobian(mu, problem.transfer.prolong(u) if qoi is problem.qoi else u)
+    jacobian = qoi.jacobian(mu, problem.transfer.apply(mu, u) if qoi is problem.qoi else u)
     # Uneven weights keep the levels from cancelling.
     along = np.kron(np.linspace(1, 2, len(u)) ** np.pi, vectors).T
     seen, scale = dofs.sum(jacobian @ along), dofs.sum(abs(jacobian) @ abs(along))

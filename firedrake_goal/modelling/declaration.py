@@ -18,8 +18,9 @@ from .model import Model
 from .outputs import Observations, Outputs
 from .steps import DeclaredModel, StepModel
 from .timegrid import TimeGrid, TimeLevels
-from .tracing.signature import RESERVED
+from .tracing.signature import RESERVED, UserFunction
 from .tracing.tabulation import named_values, restore
+from .transfer import Transfer
 
 # u₀, the residual, ê, p₀, p̂, the second-order term and the temporaries between them.
 _TRAJECTORIES_HELD = 8
@@ -39,6 +40,7 @@ class TracedModels:
     parameters: Structure
     #: An array for each name, or a ``Constant`` of the user's.
     defaults: dict[str, Any]
+    transfer: Transfer
 
     @property
     def models(self) -> list[StepModel]:
@@ -75,7 +77,12 @@ class Declaration:
     """
 
     def __init__(
-        self, models: Mapping[str, Model], qoi: Any, time: TimeGrid | None, coarse_qoi: Any = None
+        self,
+        models: Mapping[str, Model],
+        qoi: Any,
+        time: TimeGrid | None,
+        coarse_qoi: Any = None,
+        transfer: Transfer | None = None,
     ) -> None:
         *_, fine = models.values()
         if not isinstance(time, TimeGrid | None):
@@ -87,8 +94,13 @@ class Declaration:
                 f"The trajectories of {time.num_steps:,} steps with {unknowns:,} unknowns each",
                 "Take longer steps or a coarser mesh, or spread the mesh over more machines.",
             )
+        if not isinstance(transfer, Transfer | None):
+            raise ModelError(f"`transfer` must be a Transfer, not a {type(transfer).__name__}.")
+        self.transfer = transfer = transfer or Transfer()
         levels = TimeLevels(time)
-        declared = [DeclaredModel(model, name, levels) for name, model in models.items()]
+        declared = [
+            DeclaredModel(model, name, levels, transfer.position) for name, model in models.items()
+        ]
         self.coarse = declared[0] if len(declared) > 1 else None
         self.fine = declared[-1]
         self._qoi = Observations(qoi, "The QoI", levels)
@@ -97,6 +109,11 @@ class Declaration:
         )
         parts = (self.coarse, self.fine, self._qoi, self._coarse_qoi)
         users = [user for part in parts if part for user in part.functions.values()]
+        self._fields = None
+        if transfer.fields is not None:
+            role = "The Transfer's `fields`"
+            self._fields = UserFunction(transfer.fields, role, ["u0"], ["t"], levels.steady)
+            users.append(self._fields)
         #: The defaults that the functions give to each name.
         self.defaults: dict[str, list[Array]] = {}
         for name, default in (item for user in users for item in user.parameters.items()):
@@ -150,8 +167,11 @@ class Declaration:
         shapes = {k: v.shape for k, v in values.items() if not is_plain(k)}
         return frozenset((shapes | fields).items())
 
-    def trace(self, values: Mapping[str, Value]) -> TracedModels:
-        """Call the user's functions with symbols of the shapes of `values`."""
+    def trace(self, values: Mapping[str, Value], nested: bool = True) -> TracedModels:
+        """Call the user's functions with symbols of the shapes of `values`.
+
+        `nested` says whether the coarse space lies in the fine one, so that the QoI suits both.
+        """
         complete: dict[str, Any] = {k: found[0] for k, found in self.defaults.items() if found}
         complete |= values
         functions = [
@@ -161,7 +181,9 @@ class Declaration:
         coarse = StepModel(self.coarse, complete, values) if self.coarse else None
         fine = StepModel(self.fine, complete, values)
         models = [model for model in (coarse, fine) if model]
-        qoi, coarse_qoi = self._outputs(coarse, fine)
+        if coarse and self._fields:
+            coarse.transfer(self._fields, fine.space.value_shape)
+        qoi, coarse_qoi = self._outputs(coarse, fine, nested)
         for model in models:
             restore(before, model.refilled)
         symbolic: dict[str, list[Array]] = {}
@@ -186,12 +208,14 @@ class Declaration:
         )
         for model in models:
             model.symbols.bind(parameters)
-        return TracedModels(coarse, fine, qoi, coarse_qoi, parameters, defaults)
+        return TracedModels(coarse, fine, qoi, coarse_qoi, parameters, defaults, self.transfer)
 
-    def _outputs(self, coarse: StepModel | None, fine: StepModel) -> tuple[Outputs, Outputs | None]:
+    def _outputs(
+        self, coarse: StepModel | None, fine: StepModel, nested: bool
+    ) -> tuple[Outputs, Outputs | None]:
         """Trace the QoIs, and complete the models with their conditions."""
         qoi, coarse_qoi = fine.observe(self._qoi), None
-        if coarse and (self._coarse_qoi or not coarse.scheme.stores_like(fine.scheme)):
+        if coarse and (self._coarse_qoi or (nested and not coarse.scheme.stores_like(fine.scheme))):
             coarse_qoi = coarse.observe(self._coarse_qoi or self._qoi)
             if list(coarse_qoi.structure.shapes.items()) != list(qoi.structure.shapes.items()):
                 raise ModelError(

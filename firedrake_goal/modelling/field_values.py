@@ -9,11 +9,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import pyadjoint
-from firedrake.mg.utils import get_level
 
 from ..errors import ModelError
 from ..structure import Array, Shape
+from .elements import lagrange_like
+from .meshes import refines
 from .nodes import Nodes
+from .point_map import PointMap, Position, require_cover
 from .spaces import is_restricted
 
 # A mass matrix is well conditioned, so this reaches round-off in a few iterations.
@@ -70,8 +72,8 @@ class FieldValues:
 class FieldMap:
     """The linear map from a field's flat values to a ``Function`` of `space`, on a model's mesh.
 
-    A field on the other mesh of a pair keeps its element. It is prolonged exactly to the finer
-    mesh. To the coarser one it is interpolated if it is continuous, and else projected.
+    In a hierarchy, a field on the other mesh of a pair keeps its element. It is prolonged exactly
+    to the finer mesh. To the coarser one it is interpolated if continuous, and else projected.
     """
 
     def __init__(self, nodes: Nodes, mesh: Any) -> None:
@@ -80,7 +82,7 @@ class FieldMap:
         if self.identity:
             return
         self._own, self._dual = fd.Function(nodes.space), fd.Cofunction(nodes.space.dual())
-        self._refines = get_level(mesh)[1] > get_level(nodes.mesh)[1]
+        self._refines = refines(nodes.mesh, mesh)
         self._matrix = None
         if self._refines:
             return
@@ -121,6 +123,47 @@ class FieldMap:
             self._solver.solve(coarse := fd.Function(self.space), gradient)
             _multiply(self._fine_mass.petscmat.mult, fd.prolong(coarse, self._own), self._dual)
         return self.nodes.values(self._dual).ravel()
+
+
+class _InterpolatedField(FieldMap):
+    """A field on an unrelated mesh. It becomes a CG field if it is continuous, and else DG."""
+
+    def __init__(self, nodes: Nodes, mesh: Any, position: Position) -> None:
+        self.nodes, self.identity = nodes, False
+        is_continuous = nodes.space.ufl_element() in fd.H1
+        self.space = lagrange_like(nodes.space, mesh, "CG" if is_continuous else "DG")
+        self._own, self._dual = fd.Function(nodes.space), fd.Cofunction(nodes.space.dual())
+        self._points = PointMap(nodes.mesh, self.space, position)
+        self._evaluate = self._points.evaluator(self._own)
+        self._weigh = self._points.transposed(fd.TestFunction(nodes.space), self._dual)
+
+    def write(self, target: Any, values: Array) -> None:
+        self.nodes.write(self._own, values)
+        with target.dat.vec_wo as vector:
+            vector.array_w[:] = self._evaluate()
+
+    def transpose(self, gradient: Any) -> Array:
+        with gradient.dat.vec_ro as vector:
+            self._points.load(vector.array_r)
+        self._weigh()
+        return self.nodes.values(self._dual).ravel()
+
+
+def field_map(name: str, nodes: Nodes, mesh: Any, position: Position, is_coarse: bool) -> FieldMap:
+    """Return how a field reaches the mesh of one model, given the pair's `position`."""
+    related = position is None and (refines(nodes.mesh, mesh) or refines(mesh, nodes.mesh))
+    if nodes.mesh == mesh or related:
+        return FieldMap(nodes, mesh)
+    advice = "Put the field on the coarse mesh, or give each model a field of its own."
+    if is_coarse and position:
+        raise ModelError(
+            f"The coarse model takes the field {name!r}, which is on the fine mesh, but `position` "
+            f"leads from fine points to coarse ones only. {advice}"
+        )
+    if is_coarse:
+        what = f"The field {name!r} is on the fine mesh, which does not cover the coarse one"
+        require_cover(nodes.mesh, mesh, None, what, advice)
+    return _InterpolatedField(nodes, mesh, position)
 
 
 def _multiply(product: Any, source: Any, target: Any) -> None:

@@ -6,8 +6,15 @@ import numbers
 from typing import Any
 
 import ufl
+from firedrake.mg.utils import get_level
 
 from ..errors import ModelError, warn
+
+
+def refines(coarse: Any, fine: Any) -> bool:
+    """Tell whether `fine` is a finer level of the same nested ``MeshHierarchy`` as `coarse`."""
+    (family, level), (fine_family, fine_level) = get_level(coarse), get_level(fine)
+    return family is not None and family is fine_family and family.nested and level < fine_level
 
 
 def other_mesh_error(role: str) -> ModelError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,10 +14,11 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ..errors import ModelError, warn
 from .conditions import Condition, PrescribedData
 from .derived import DerivedInput, with_interpolants
-from .expressions import coefficients, expand
+from .expressions import as_tensor, coefficients, entries_of, expand
 from .meshes import check_subdomains, require_mesh
 from .model import Model, is_user_function
 from .outputs import Observations, Outputs
+from .point_map import Position
 from .quadrature import fix_degrees
 from .scheme import ThetaScheme
 from .spaces import unrestricted
@@ -35,12 +37,12 @@ __all__ = ["Condition", "DeclaredModel", "StepModel"]
 class DeclaredModel:
     """A model before tracing: its functions, with their arguments checked."""
 
-    def __init__(self, model: Model, name: str, levels: TimeLevels) -> None:
+    def __init__(self, model: Model, name: str, levels: TimeLevels, position: Position) -> None:
         #: How a message starts: "The fine model", or "The model" if there is only one.
         self.title = f"The {name} model" if name else "The model"
         if not isinstance(model, Model):
             raise ModelError(f"{self.title} must be a Model, not a {type(model).__name__}.")
-        self.model, self.name, self.levels = model, name, levels
+        self.model, self.name, self.levels, self.position = model, name, levels, position
         role, steady = f"{self.title}'s", levels.steady
         residual = UserFunction(model.residual, f"{role} residual", ["u", "v"], RESERVED, steady)
         self.functions = {"residual": residual}
@@ -76,6 +78,8 @@ class StepModel:
         How the fields are stored in time.
     derived
         The ``Function``s in the forms and conditions that are computed from the user's data.
+    transferred
+        In a coarse model, the expression of `u` that stands for the fine solution.
     """
 
     def __init__(
@@ -84,7 +88,7 @@ class StepModel:
         self.model, self.name, self.title = declared.model, declared.name, declared.title
         self.space = unrestricted(self.model.space)
         self.mesh = self.space.mesh().unique()
-        self.symbols = Symbols(self.mesh, declared.levels)
+        self.symbols = Symbols(self.mesh, declared.levels, declared.position, self.name == "coarse")
         self.compiler_parameters = self.model.solver_options.get("form_compiler_parameters") or {}
         self.u, self.u_old = Placeholder(self.space), Placeholder(self.space)
         self.v = fd.TestFunction(self.space)
@@ -111,6 +115,7 @@ class StepModel:
         }
         self.conditions: list[Condition] = []
         self.guess: Condition | None = None
+        self.transferred: Any = self.u
         #: The user's coefficients that `bcs` or `initial` refills. The conditions hold copies.
         self.refilled: list[Any] = []
 
@@ -136,8 +141,29 @@ class StepModel:
 
     @property
     def items(self) -> list[Any]:
-        """The form and the expressions of all conditions."""
-        return [self.form, *(c.expression for c in (*self.conditions, self.guess) if c)]
+        """The form, the expressions of all conditions, and `transferred`."""
+        conditions = (c.expression for c in (*self.conditions, self.guess) if c)
+        return [self.form, *conditions, self.transferred]
+
+    def transfer(self, user: UserFunction, shape: tuple[int, ...]) -> None:
+        """Trace a Transfer's `fields`, for a fine solution of `shape`."""
+        result = self._trace(user, [self.u], {"t": self.symbols.time}, [self.u]).result
+        try:
+            entries = entries_of(with_interpolants(result, self.derived, user.role))
+        except (AttributeError, TypeError, ValueError) as error:
+            if isinstance(error, ModelError):
+                raise
+            raise ModelError(
+                f"{user.role} must return a UFL expression, not a {type(result).__name__}."
+            ) from error
+        if len(entries) != math.prod(shape):
+            raise ModelError(
+                f"{user.role} returns {len(entries)} component(s), but the fine solution has the "
+                f"shape {shape}."
+            )
+        require_mesh(expression := as_tensor(entries, shape), self.mesh, user.role)
+        self.transferred = expand(expression)
+        require_tabulated_times(self.transferred, self.symbols, range(self.levels.count), user.role)
 
     def observe(self, observations: Observations) -> Outputs:
         """Trace a QoI on this model's space."""

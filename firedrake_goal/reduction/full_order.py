@@ -100,8 +100,7 @@ class CoarseMap(_Differentiable):
     @property
     def moving(self) -> set[int]:
         """The sampled entries of `mu` that u₀ depends on."""
-        coarse = self.bound.problem.coarse
-        return self.bound.sampled & coarse.indices if coarse else set()
+        return self.bound.sampled & self.bound.problem.centre_indices
 
     def __call__(self, x: Array) -> Array:
         """See `ForwardMap`."""

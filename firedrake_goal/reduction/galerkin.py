@@ -58,7 +58,11 @@ class Projection:
     def _carried(self, name: str, context: AssemblyContext) -> Array:
         vectors = self.bases[name].vectors
         own = self._stages.stages[name].context is context
-        return vectors if own else self._stages.problem.transfer.prolong(vectors)
+        return (
+            vectors
+            if own
+            else self._stages.problem.transfer.prolong(vectors, self._stages.scalars.mu)
+        )
 
     def _project_term(
         self, term: ExactTerm, context: AssemblyContext, name: str | None, levels: Sequence[int]

@@ -19,7 +19,9 @@ import scipy.sparse as sp
 import ufl
 
 from ..discretisation.context import AssemblyContext
+from ..discretisation.dofs import write
 from ..discretisation.quantity import Part, Quantity
+from ..discretisation.transfer import Interpolation, TransferredQuantity
 from ..estimation.estimator import Estimator
 from ..estimation.problem import Problem
 from ..modelling.combination import Directions
@@ -30,6 +32,7 @@ from .affine import AffineSystem
 from .codegen.pointwise import Pointwise
 from .codegen.solver import Program
 from .decomposition import Decomposition, Integrand, Scalars, Source
+from .dependencies import NotReducible
 from .lifting import DataTerm, NodalData, essential_data
 from .splitting import ONE, product_of
 
@@ -223,7 +226,26 @@ class Stages:
         if (name, context) not in self._placeholders:
             self._placeholders[name, context] = pair = context.placeholders()
             self._sources |= {placeholder: (name, lag) for lag, placeholder in enumerate(pair)}
+            if name == "coarse" and context is self.context and (offset := self._offset()):
+                self._placeholders[name, context] = pair[0] + offset[0], pair[1] + offset[0]
         return self._placeholders[name, context]
+
+    def _offset(self) -> list[Any]:
+        """Return what an affine transfer adds to the coarse stage's vectors, unless it is zero."""
+        transfer, coarse, context = self.problem.transfer, self.problem.coarse, self.context
+        if not isinstance(transfer, Interpolation) or transfer.is_linear:
+            return []
+        if not transfer.is_affine(self.scalars.targets):
+            raise NotReducible(
+                "the Transfer is not one affine map for all times and sampled values"
+            )
+        assert coarse
+        values, offset = (
+            transfer.apply(self.scalars.mu, coarse.context.zeros())[0],
+            context.placeholders()[0],
+        )
+        write(offset, values)
+        return [offset] if context.dofs.any(values.any()) else []
 
     def _at(self, context: AssemblyContext, item: Any, name: str, *directions: Any) -> Any:
         """Return an item at a stage's state, and along some pairs of expressions."""
@@ -310,6 +332,13 @@ class Stages:
     def _add_coarse(self, sign: float) -> None:
         problem = self.problem
         assert problem.coarse
+        moving = problem.centre_indices & set(self.scalars.targets)
+        if not moving and isinstance(problem.coarse_qoi, TransferredQuantity):
+            fixed = problem.transfer.apply(
+                self.scalars.mu, problem.coarse_solution(self.scalars.mu)
+            )
+            self._add_fixed("transferred", problem.fine, [fixed])
+            return self._observe(problem.qoi, "transferred", sign)
         if problem.coarse.indices & set(self.scalars.targets):
             self._add_model("coarse", problem.coarse)
         else:

@@ -9,8 +9,9 @@ import firedrake as fd
 import numpy as np
 
 from ...structure import Array, Shape, Structure
-from ..field_values import FieldMap
+from ..field_values import FieldMap, field_map
 from ..nodes import Nodes
+from ..point_map import Position
 from ..timegrid import TimeLevels
 from .usage import Usage
 
@@ -78,10 +79,10 @@ class FieldSymbol(Placeholder):
     _loaded: Array
 
     @classmethod
-    def of(cls, field_map: FieldMap, name: str | None = None) -> FieldSymbol:
+    def of(cls, source: FieldMap, name: str | None = None) -> FieldSymbol:
         """Return a new symbol, which is zero."""
-        symbol = cls(field_map.space, name=name)
-        symbol.map, symbol._loaded = field_map, np.zeros(field_map.nodes.size)
+        symbol = cls(source.space, name=name)
+        symbol.map, symbol._loaded = source, np.zeros(source.nodes.size)
         return symbol
 
     def set(self, values: Array | float) -> None:
@@ -95,7 +96,10 @@ class FieldSymbol(Placeholder):
 class Symbols:
     """All symbols of one model: one for each field or other parameter entry, and three for time."""
 
-    def __init__(self, mesh: Any, levels: TimeLevels) -> None:
+    def __init__(
+        self, mesh: Any, levels: TimeLevels, position: Position = None, is_coarse: bool = False
+    ) -> None:
+        self._placement = mesh, position, is_coarse
         self.real = fd.FunctionSpace(mesh, "R", 0)
         self.levels = levels
         self.time, self.stage_time, self.dt = (Symbol(self.real, name=n) for n in ("t", "t", "dt"))
@@ -109,7 +113,9 @@ class Symbols:
     def field(self, name: str, nodes: Nodes) -> FieldSymbol:
         """Return the symbol of a field."""
         if name not in self._named_fields:
-            self._named_fields[name] = FieldSymbol.of(FieldMap(nodes, self.real.mesh()), name)
+            self._named_fields[name] = FieldSymbol.of(
+                field_map(name, nodes, *self._placement), name
+            )
         return self._named_fields[name]
 
     def parameter(self, name: str, shape: Shape) -> list[Symbol]:

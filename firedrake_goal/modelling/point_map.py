@@ -1,0 +1,159 @@
+"""Interpolate expressions on one mesh into a space on an unrelated one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+
+from .._compat import interpolator
+from ..errors import ModelError
+from ..structure import Array
+from .coverage import in_gap, vertices, within_reach
+from .elements import Mean, change_of_element, lagrange_like
+from .expressions import entries_of
+from .nodes import node_positions
+from .transfer import positioned
+
+Position = Callable[[Array], Any] | None
+
+# Where cells share a point, an expression may have several values. A step of about a hundred
+# rounding errors, in a direction that no mesh follows, picks the same cell on any number of ranks.
+_NUDGE = 3e-14 * np.array([1, 0.618, 0.271])
+_LISTED = 5
+
+
+def require_cover(source: Any, target: Any, position: Position, what: str, advice: str) -> None:
+    """Refuse a mesh `source` that leaves out vertices of `target`. `what` starts the message."""
+    if source == target and position is None:
+        return
+    points = vertices(target)
+    moved = positioned(position, points, source.geometric_dimension)
+    if not (missed := np.flatnonzero(in_gap(source, moved))).size:
+        return
+    missed = missed[np.lexsort(points[missed].T[::-1])]
+    shown = missed[np.linspace(0, len(missed) - 1, min(len(missed), _LISTED)).astype(int)]
+    listed = [_text(points[i]) + (f" at {_text(moved[i])}" if position else "") for i in shown]
+    box = " to ".join(_text(corner(points[missed], axis=0)) for corner in (np.min, np.max))
+    raise ModelError(
+        f"{what}: {len(missed)} of {len(points)} points lie outside it, in the box from {box}. "
+        f"Among them are {', '.join(listed)}. {advice}"
+    )
+
+
+def _text(point: Array) -> str:
+    return "(" + ", ".join(f"{x:.8g}" for x in point) + ")"
+
+
+class PointMap:
+    """Evaluates on the mesh `source` at the nodes of `target`, a space that is not mixed.
+
+    If its unknowns are not values at points, the nodes are those of a DG space that contains it.
+    """
+
+    def __init__(self, source: Any, target: Any, position: Position = None) -> None:
+        self._source, self._comm, mesh = source, target.comm, target.mesh().unique()
+        element, sampled = target.ufl_element(), target
+        # A discontinuous element may have nodes on its facets, where they would miss their side.
+        if element.sobolev_space == fd.L2 or (points := node_positions(target)) is None:
+            sampled = lagrange_like(target, mesh, "DG")
+            points = node_positions(sampled)
+        assert points is not None
+        self._change: Any = None
+        if element.family() == "Real":
+            self._change = Mean(sampled)
+        elif sampled.ufl_element() != element:
+            self._change = change_of_element(sampled, target)
+        #: Whether the target's unknowns are the values at the points.
+        self.is_nodal = self._change is None
+        points = within_reach(source, positioned(position, points, source.geometric_dimension))
+        points += _NUDGE[: points.shape[1]] * abs(points).max(axis=0)
+        self._cloud = fd.VertexOnlyMesh(source, points, redundant=True)
+        self._space = fd.VectorFunctionSpace(self._cloud, "DG", 0, dim=target.value_size)
+        self._values, self._weights = fd.Function(self._space), fd.Cofunction(self._space.dual())
+        self._sampled, self._target = (s.dof_dset.layout_vec.duplicate() for s in (sampled, target))
+        places = input_positions(self._cloud)[:, None] * target.value_size
+        places = (places + np.arange(target.value_size)).ravel().astype(PETSc.IntType)
+        with self._values.dat.vec_ro as vector:
+            own = np.arange(*vector.owner_range, dtype=PETSc.IntType)
+            start, end = (PETSc.IS().createGeneral(i, comm=vector.comm) for i in (own, places))
+            self._scatter = PETSc.Scatter().create(vector, start, self._sampled, end)
+
+    def evaluator(self, expression: Any) -> Callable[[], Array]:
+        """Return a function that gives this rank's unknowns of an expression's interpolant."""
+        update = interpolator(fd.interpolate(_flat(expression), self._space), self._values)
+
+        def evaluate() -> Array:
+            update()
+            return self._collected()
+
+        return evaluate
+
+    def transposed(self, linear: Any, result: Any) -> Callable[[], Any]:
+        """Return a function that weighs the interpolant of an expression with a test function.
+
+        It fills the ``Cofunction`` `result`, for the weights of the latest `load`.
+        """
+        return interpolator(fd.interpolate(_flat(linear), self._weights), result)
+
+    def load(self, weights: Array) -> None:
+        """Set the weight of each unknown of the target that this rank owns."""
+        if self._change is None:
+            self._sampled.array_w[:] = weights
+        else:
+            self._target.array_w[:] = weights
+            self._change.multTranspose(self._target, self._sampled)
+        with self._weights.dat.vec_wo as vector:
+            self._scatter.scatter(self._sampled, vector, mode=PETSc.ScatterMode.REVERSE)
+
+    def shared_out(self, amounts: Array, volumes: Array) -> Array:
+        """Gather nodal amounts at the source's vertices, and hand them back in proportion to size.
+
+        The sum stays, and amounts that cancel within a cell of the source vanish.
+        """
+        hats, moved = self._hats, []
+        for values in (amounts, volumes):
+            self.load(values)
+            moved.append(self._weights.dat.data_ro.reshape(-1, self._space.value_size).copy())
+        totals, sizes = (self._comm.allreduce(hats.T @ values) for values in moved)
+        densities = np.divide(totals, sizes, out=np.zeros_like(totals), where=sizes > 0)
+        with self._values.dat.vec_wo as vector:
+            vector.array_w[:] = (hats @ densities * moved[1]).ravel()
+        return self._collected()
+
+    @cached_property
+    def _hats(self) -> sp.csr_array:
+        """A partition of unity: the source's hat functions at this rank's points, made positive."""
+        space, points = (
+            fd.FunctionSpace(self._source, "CG", 1),
+            fd.FunctionSpace(self._cloud, "DG", 0),
+        )
+        matrix = fd.assemble(fd.interpolate(fd.TrialFunction(space), points), mat_type="aij")
+        starts, columns, values = matrix.petscmat.getValuesCSR()
+        hats = sp.csr_array((abs(values), columns, starts), (len(starts) - 1, space.dim()))
+        return sp.csr_array(hats * (1 / hats.sum(axis=1))[:, None])
+
+    def _collected(self) -> Array:
+        with self._values.dat.vec_ro as vector:
+            self._scatter.scatter(vector, self._sampled)
+        if self._change is None:
+            return self._sampled.array_r.copy()
+        self._change.mult(self._sampled, self._target)
+        return self._target.array_r.copy()
+
+
+def _flat(expression: Any) -> Any:
+    return expression if len(expression.ufl_shape) == 1 else fd.as_vector(entries_of(expression))
+
+
+def input_positions(cloud: Any) -> Array:
+    """Return the position in the given list of each point of a cloud that this rank owns."""
+    numbered = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
+    numbered.dat.data_wo[:] = np.arange(len(numbered.dat.data_ro))
+    local = fd.assemble(fd.interpolate(numbered, fd.FunctionSpace(cloud, "DG", 0)))
+    return np.rint(local.dat.data_ro).astype(int)

@@ -2,9 +2,10 @@ r"""
 A fin against a plate
 =====================
 
-A steel cooling fin is 60 mm long and 8 mm thick. A heater presses on the upper half of its root, and
-a water spray cools its top face from 30 to 40 mm. Elsewhere air takes the heat away. The fine model
-is the fin's cross-section, with a conductivity :math:`k(T) = k_0 (1 + \beta (T - T_\infty))`:
+A steel cooling fin is 60 mm long and 8 mm thick. A heater presses on the upper half of its root,
+and a water spray cools its top face from 30 to 40 mm. Elsewhere air takes the heat away. The fine
+model is the fin's cross-section, with a conductivity
+:math:`k(T) = k_0 (1 + \beta (T - T_\infty))`:
 
 .. math::
 
@@ -88,9 +89,9 @@ def plate(T, v, k, spray):
 sensors = {"root": (0.002, 0.008), "middle": (0.02, 0.008), "wet": (0.035, 0), "tip": (0.06, 0.004)}
 qoi = {
     "heater": lambda T: (
-        conditional(SpatialCoordinate(section.mesh())[1] > thickness / 2, T, 0) / (thickness / 2)
-    )
-    * ds(1),
+        (conditional(SpatialCoordinate(section.mesh())[1] > thickness / 2, T, 0) / (thickness / 2))
+        * ds(1)
+    ),
     "thermocouples": fg.PointValue(sensors),
 }
 pair = fg.ModelPair(
@@ -108,9 +109,9 @@ fg.plot_fields(estimate).savefig(figures / "fin_fields.png", dpi=130)
 # %%
 # Where the fin fails
 # -------------------
-# The error in the heater's temperature arises in two places: at the root, where the heat must spread
-# across the thickness, and under the spray, which cools one face only. Between them, and beyond,
-# one dimension is enough.
+# The error in the heater's temperature arises in two places: at the root, where the heat must
+# spread across the thickness, and under the spray, which cools one face only. Between them, and
+# beyond, one dimension is enough.
 
 error_map = estimate.indicators()["heater"]
 fg.plot_indicators({"heater": error_map}).savefig(figures / "fin_indicators.png", dpi=130)
@@ -119,12 +120,12 @@ fg.plot_indicators({"heater": error_map}).savefig(figures / "fin_indicators.png"
 # Calibration
 # -----------
 # The readings are synthetic: they come from the plate with the values ``truth``. The calibration
-# solves the plate's linearised equation, but never the plate itself.
+# solves the fin and two linear equations on the plate, but never the nonlinear plate itself.
 
 exact = estimate.coarse["thermocouples"] + true_error["thermocouples"]
 data = {"thermocouples": exact + 0.1 * np.random.default_rng(1).standard_normal(len(sensors))}
 priors = {"k": lognorm(0.3, scale=20), "spray": lognorm(0.5, scale=2000)}
-calibration = fg.Calibration(pair, priors, noise=0.1, data=data)
+calibration = fg.Calibration(pair, priors, noise=0.1, data=data, estimator="corrected")
 idata = calibration.sample(500 if quick else 1000, seed=1)
 print(arviz.summary(idata))
 report = calibration.verify(idata, solves=10)

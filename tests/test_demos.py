@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import paper
 import pytest
+from firedrake import Function, SpatialCoordinate
 
 DEMOS = Path(__file__).parents[1] / "demos"
 
@@ -72,6 +73,19 @@ def test_elasticity(demo):
     totals = [cells.dat.data.sum() for cells in (demo.tip_x, demo.tip_y)]
     assert totals == pytest.approx(demo.estimate.xi1[2])
     assert demo.report.reliable
+    assert_recovers(demo.idata, demo.truth)
+
+
+@pytest.mark.slow
+def test_fin(demo):
+    assert demo.estimate.corrected["heater"] == pytest.approx(demo.true_error["heater"], rel=1e-3)
+    cells, space = demo.error_map.dat.data, demo.error_map.function_space()
+    x = Function(space).interpolate(SpatialCoordinate(space.mesh())[0]).dat.data
+    root, spray = x < 0.004, abs(x - 0.035) < 0.008
+    assert cells.sum() == pytest.approx(demo.estimate.xi1["heater"])
+    assert min(cells[root].sum(), cells[spray].sum()) > 0.2 * cells.sum()
+    assert abs(cells[~root & ~spray]).sum() < 0.05 * cells.sum()
+    assert demo.report.reliable and demo.idata.attrs["evaluation_path"] == "reduced"
     assert_recovers(demo.idata, demo.truth)
 
 

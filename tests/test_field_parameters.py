@@ -193,6 +193,22 @@ def test_a_field_whose_values_are_taken_is_refused(freeze):
         fg.ForwardModel(model, lambda u: u * dx)({"m": field(V, X)})
 
 
+@pytest.mark.parametrize(
+    ("part", "works"),
+    [(lambda m: m[1], True), (lambda m: split(m)[1], True), (lambda m: m.sub(1), False)],
+)
+def test_a_component_of_a_vector_field_works_or_is_refused_by_name(part, works):
+    m = Function(VectorFunctionSpace(V.mesh(), "CG", 1, dim=2)).assign(Constant([2, 3]))
+    model = fg.ForwardModel(fg.Model(lambda u, v, m: (u - part(m)) * v * dx, V), lambda u: u * dx)
+    if works:
+        area = assemble(1 * dx(V.mesh()))
+        assert model({"m": m}) == pytest.approx(3 * area)
+        assert model.gradient({"m": m})["m"].dat.data_ro.sum(axis=0) == pytest.approx([0, area])
+    else:
+        with pytest.raises(fg.ModelError, match=r"field 'm'.*`m\[0\]` and not `m.sub"):
+            model({"m": m})
+
+
 def harmonic(u, v):
     return inner(grad(u), grad(v)) * dx
 

@@ -108,6 +108,8 @@ def test_a_symbol_that_is_kept_from_another_model_is_refused():
         lambda u: Function(V).interpolate(max_value(u - 273, 0)),
         lambda u: Constant(float(u.dat.data_ro.max() > 273)),
         lambda u: np.ptp(u.subfunctions[0].dat.data_ro),
+        lambda u: np.sum(u.dat.data_ro > 273),
+        lambda u: max(u.dat.data[:] - 273),
         lambda u: u.subfunctions[0],
         lambda u: u.copy(deepcopy=True),
         lambda u: Function(V, val=u),
@@ -191,6 +193,7 @@ def derivative_in(a):
         lambda u, a: abs(u - a) + ufl.cell_avg(a * X),
         lambda u, a: Function(u.function_space()).assign(2) * a,
         lambda u, a: a * Function(u.sub(0).function_space()),
+        lambda u, a: a * u.dat.data_ro.shape[0] / len(u.dat.data) * u.dat.cdim,
     ],
 )
 def test_sound_functions_raise_no_alarm(use, value):

@@ -108,7 +108,7 @@ def test_a_linear_model_is_recovered_from_any_space(kind):
     assert pair.true_error() == pytest.approx(error, abs=1e-11)
     assert estimate.indicators().dat.data.sum() == pytest.approx(error, abs=1e-11)
     np.testing.assert_allclose(estimate.u0.dat.data + estimate.e.dat.data, exact.dat.data, 0, 1e-10)
-    assert sqrt(assemble(estimate.e**2 * dx) / assemble(exact**2 * dx)) < 0.06
+    assert sqrt(assemble(estimate.e**2 * dx) / assemble(exact**2 * dx)) < 0.1
 
 
 def test_the_solution_and_the_adjoint_are_interpolated():
@@ -127,7 +127,7 @@ def test_the_solution_and_the_adjoint_are_interpolated():
     "spaces",
     [
         lambda: (square(3, "RT", 2), square(4, "N1curl", 2)),
-        lambda: (square(3, "DG"), square(4, "DG", quadrilateral=True)),
+        lambda: (square(3, "DG"), square(4, "DQ", quadrilateral=True)),
     ],
 )
 def test_other_elements_keep_a_field_that_both_hold(spaces):

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 
-class _Projection:
+class Projection:
     """The L² projection. It is exact on a subspace."""
 
     def __init__(self, source: Any, target: Any) -> None:
@@ -26,10 +26,12 @@ class _Projection:
         self._solver.getPC().setFactorSolverType(DEFAULT_DIRECT_SOLVER)
 
     def mult(self, x: Any, y: Any) -> None:
+        """Apply the map."""
         self._mixed.mult(x, self._work)
         self._solver.solve(self._work, y)
 
     def multTranspose(self, x: Any, y: Any) -> None:
+        """Apply its transpose."""
         self._solver.solve(x, self._work)
         self._mixed.multTranspose(self._work, y)
 
@@ -59,12 +61,14 @@ def change_of_element(source: Any, target: Any) -> Any:
     try:
         return fd.assemble(fd.interpolate(fd.TrialFunction(source), target)).petscmat
     except NotImplementedError:
-        return _Projection(source, target)
+        return Projection(source, target)
 
 
 def lagrange_like(space: Any, mesh: Any, family: str) -> Any:
     """Return a CG or DG space on `mesh` with the degree and the shape of `space`."""
     degree = int(np.max(space.ufl_element().embedded_superdegree))
+    if family == "DG" and not mesh.ufl_cell().is_simplex and not mesh.extruded:
+        family = "DQ"
     if not space.value_shape:
         return fd.FunctionSpace(mesh, family, degree)
     if len(space.value_shape) == 1:

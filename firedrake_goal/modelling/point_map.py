@@ -15,7 +15,7 @@ from .._compat import interpolator
 from ..errors import ModelError
 from ..structure import Array
 from .coverage import in_gap, vertices, within_reach
-from .elements import Mean, change_of_element, lagrange_like
+from .elements import Mean, Projection, lagrange_like
 from .expressions import entries_of
 from .nodes import node_positions
 from .transfer import positioned
@@ -53,7 +53,7 @@ def _text(point: Array) -> str:
 class PointMap:
     """Evaluates on the mesh `source` at the nodes of `target`, a space that is not mixed.
 
-    If its unknowns are not values at points, the nodes are those of a DG space that contains it.
+    If its unknowns are not values at points, it is projected from a DG space that contains it.
     """
 
     def __init__(self, source: Any, target: Any, position: Position = None) -> None:
@@ -68,7 +68,8 @@ class PointMap:
         if element.family() == "Real":
             self._change = Mean(sampled)
         elif sampled.ufl_element() != element:
-            self._change = change_of_element(sampled, target)
+            # A matrix that interpolates would add up the cells that share an unknown.
+            self._change = Projection(sampled, target)
         #: Whether the target's unknowns are the values at the points.
         self.is_nodal = self._change is None
         points = within_reach(source, positioned(position, points, source.geometric_dimension))

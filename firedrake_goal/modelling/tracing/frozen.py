@@ -58,6 +58,10 @@ def _require_own_placeholders(call: Call, result: Any) -> None:
     """Refuse a placeholder that no solve will fill: a copy, or one from another trace."""
     own = {*call.symbols.named, *call.values, *call.states}
     for coefficient in coefficients(expressions_in(result)):
+        if isinstance(coefficient, FieldSymbol) and coefficient not in own:
+            # This is how Firedrake names the result of `sub`.
+            if whole := [f for f in call.fields if coefficient.name().endswith(f"]({f.name()})")]:
+                raise Frozen(*names_of(whole))
         if isinstance(coefficient, Symbol | FieldSymbol) and coefficient not in own:
             raise ModelError(
                 f"{call.user.role} holds a copy of {coefficient.name()!r}, or one kept from an "

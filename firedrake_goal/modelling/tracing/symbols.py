@@ -22,9 +22,8 @@ class Placeholder(fd.Function):
     @property
     def dat(self) -> Any:
         """The PyOP2 object that holds the values."""
-        if Usage.current:
-            Usage.current.note_data(self)
-        return self.topological.dat
+        dat = self.topological.dat
+        return Usage.current.watched(self, dat) if Usage.current else dat
 
 
 class Symbol(Placeholder):

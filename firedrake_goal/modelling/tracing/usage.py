@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import numbers
 import sys
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Callable, Iterator, Mapping, Set
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any, ClassVar
 
 import firedrake as fd
+import numpy as np
 
 _LIBRARIES = ("ufl", "firedrake", "tsfc", "finat", "pyadjoint", "pyop2")
 # These only pass a question on, for whoever called them.
 _GO_BETWEENS = ("abc", "numpy")
+_METADATA = ("shape", "size", "ndim", "dtype", "nbytes", "dim", "cdim", "dataset", "comm", "name")
 _SETS_A_CONDITION = fd.DirichletBC.function_arg.fset.__code__
 
 
@@ -44,10 +46,16 @@ class Usage:
         finally:
             Usage.current = outer
 
-    def note_data(self, placeholder: Any) -> None:
-        """Note a read, unless by a ``DirichletBC``, which keeps its expression too."""
+    def watched(self, placeholder: Any, dat: Any) -> Any:
+        """Return a placeholder's data, and note a read of its values.
+
+        A ``DirichletBC`` may read them, since it keeps its expression too.
+        """
+        if asking_user():
+            return _WatchedData(dat, lambda: self.read.append(placeholder))
         if not any(frame.f_code is _SETS_A_CONDITION for frame in _callers()):
             self.read.append(placeholder)
+        return dat
 
     def note_branch(self, symbol: Any) -> None:
         """Note a test such as ``if k == 0``, which takes one branch for good."""
@@ -58,6 +66,47 @@ class Usage:
         """Note that a symbol, or an expression of it, is used as a key."""
         if frame := asking_user():
             self.lookups.setdefault(id(symbol), set()).update(_keys_in_view(frame))
+
+
+class _WatchedData(np.lib.mixins.NDArrayOperatorsMixin):
+    """A dat or its array. It tells its size freely, and calls `note` at any other use."""
+
+    def __init__(self, data: Any, note: Callable[[], None]) -> None:
+        self._data, self._note = data, note
+
+    def _read(self) -> Any:
+        self._note()
+        return self._data
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(self._data, name):
+            raise AttributeError(name)
+        if name in _METADATA:
+            return getattr(self._data, name)
+        if name.startswith("data") and not isinstance(self._data, np.ndarray):
+            arrays = getattr(self._data, name)
+            if isinstance(arrays, tuple):
+                return tuple(_WatchedData(array, self._note) for array in arrays)
+            return _WatchedData(arrays, self._note)
+        return getattr(self._read(), name)
+
+    def __len__(self) -> int:
+        return len(self._data)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._read()[index]
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self._read()[index] = value
+
+    def __float__(self) -> float:
+        return float(self._read())
+
+    def __bool__(self) -> bool:
+        return bool(self._read())
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(self._read(), dtype, copy=copy)
 
 
 def asking_user() -> FrameType | None:

@@ -100,7 +100,10 @@ class PointMap:
 
         It fills the ``Cofunction`` `result`, for the weights of the latest `load`.
         """
-        return interpolator(fd.interpolate(_flat(linear), self._weights), result)
+        # Firedrake's cache of kernels ignores where the weights come in the order of creation, and
+        # would mix up the coefficients. So they always come last, as in our other transposes.
+        weights = fd.Cofunction(self._space.dual(), val=self._weights.dat)
+        return interpolator(fd.interpolate(_flat(linear), weights), result)
 
     def load(self, weights: Array) -> None:
         """Set the weight of each unknown of the target that this rank owns."""

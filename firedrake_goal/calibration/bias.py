@@ -67,7 +67,7 @@ def _next_terms(full: ForwardMap, likelihood: Likelihood, x: Array) -> Array:
             if len(likelihood.observations.unobserved):
                 rows[0] = full.predictions(expansion)
             rows[1] = corrected(expansion) - full.estimator(expansion)
-            # If this draw alone settles the verdict, the dearer term is not needed.
+            # If this draw alone settles the verdict, the costlier term is not needed.
             if np.mean(likelihood.scaled(x, rows[1]) ** 2) <= _CHECKED_DRAWS * RELIABLE_RMS**2:
                 rows[2] = expansion.defect()
     except SolveError:

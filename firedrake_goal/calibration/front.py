@@ -259,7 +259,7 @@ class Calibration:
             x = maximise(self._posterior(), modes, self._pool)
         else:
             x = most_probable(self._posterior(), offline.laplace())
-            for message in offline.laplace().doubts:
+            for message in offline.laplace().warnings:
                 warn(message, self._pool.rank)
         reliability.check_maximum(offline, x)
         return x
@@ -281,7 +281,7 @@ class Calibration:
         offline, issued = self._current(), list[str]()
         with recording(issued):
             x, found = self._maximum(offline), offline.laplace()
-            for message in (*found.doubts, poor_fit(offline, found)):
+            for message in (*found.warnings, poor_fit(offline, found)):
                 if message and message not in issued:
                     warn(message, self._pool.rank)
         warnings = list(dict.fromkeys([*self._warnings, *offline.warnings, *issued]))

@@ -1,7 +1,8 @@
 """Delayed acceptance: screen proposals with the estimator, and accept them with the fine model.
 
-The screen is widened by a Gaussian model of its own error. For both, with subchains, see
-https://pypi.org/project/tinyda, which credits Christen and Fox (2005) and Cui et al. (2018).
+The screen is widened by a Gaussian model of its own error. See J. A. Christen and C. Fox,
+J. Comput. Graph. Stat. 14 (2005) 795. For subchains and error models, see
+https://pypi.org/project/tinyda, which credits Cui et al. (2018).
 """
 
 from __future__ import annotations

@@ -59,7 +59,7 @@ class Approximation:
     #: The entries of z that are at their marginal mode.
     held: Array
     #: What went wrong in the search.
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 def approximate(posterior: Posterior, starts: Iterable[Array]) -> Approximation:
@@ -94,7 +94,7 @@ def approximate(posterior: Posterior, starts: Iterable[Array]) -> Approximation:
         point.log_density + gaussian.log_volume - subspace.rest / 2,
         iterations,
         held,
-        tuple(_doubts(peak, settled, len(subspace.basis), subspace.next_eigenvalue)),
+        tuple(_warnings(peak, settled, len(subspace.basis), subspace.next_eigenvalue)),
     )
 
 
@@ -125,8 +125,9 @@ def _first_solvable(posterior: Posterior, starts: Iterable[Array]) -> Slope:
             if posterior.priors.fields and not (
                 posterior.likelihood.normal_residuals and posterior(z).possible
             ):
-                rough = _LeastSquares(posterior.likelihood, posterior.priors.constrain(z))
-                z = climb(Slope(replace(posterior, likelihood=rough), z), tolerance=1).slope.point.z
+                least_squares = _LeastSquares(posterior.likelihood, posterior.priors.constrain(z))
+                slope = Slope(replace(posterior, likelihood=least_squares), z)
+                z = climb(slope, tolerance=1).slope.point.z
             return Slope(posterior, z)
         except SolveError as failure:
             failures.append(str(failure))
@@ -159,7 +160,7 @@ def _noise_alone(slope: Slope) -> Array:
     return noise[slope.derivative.adjoint(weights)[0, noise] == 0]
 
 
-def _doubts(peak: Peak, settled: bool, rank: int, next_eigenvalue: float) -> Iterable[str]:
+def _warnings(peak: Peak, settled: bool, rank: int, next_eigenvalue: float) -> Iterable[str]:
     if not peak.decrement < NEWTON.acceptable:
         yield (
             f"The search for the mode stopped after {peak.iterations} Newton steps, about "

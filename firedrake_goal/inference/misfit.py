@@ -58,7 +58,7 @@ def find_misfit(
         return None
     noise_at = x
     if not _unlikely(likelihood, x, predictions, MISFIT.alarm):
-        # A sampled level grows until it explains anything, so it is held to account too.
+        # A sampled level grows until it explains anything, so test at its prior's centre too.
         noise_at = with_usual_noise(likelihood, priors, x)
         if not (
             noise_at is not x

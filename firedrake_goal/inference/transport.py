@@ -65,7 +65,7 @@ class TransportMap:
     """The map from a sampler's coordinates to z, built at the point `centre`."""
 
     centre: Array
-    #: The stiff directions as columns, each one posterior deviation long, and their dual rows.
+    #: The stiff directions as columns, each one standard deviation long, and their dual rows.
     normals: Array
     duals: Array
     #: The slopes of the residuals along the normals, and the residuals at the centre.

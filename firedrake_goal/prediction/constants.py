@@ -16,13 +16,13 @@ from ..structure import Array
 def calibration_values(
     forward: Experiment, draws: Any, sampled: Collection[str]
 ) -> tuple[dict[str, Array], list[str]]:
-    """Return them for the names that `forward` leaves open, and a warning for each in doubt."""
+    """Return them for the names that `forward` leaves open, and warnings of ambiguous ones."""
     if not isinstance(draws, xr.DataTree):
         return {}, []
-    defaults, values, doubts = forward._declaration.defaults, {}, []
+    defaults, values, messages = forward._declaration.defaults, {}, []
     names = [name for name in defaults if name not in forward._fixed and name not in sampled]
     if draws.attrs.get("format_version") == 1 and (unknown := [n for n in names if defaults[n]]):
-        doubts.append(
+        messages.append(
             f"The draws come from a version that did not store fixed values, so {unknown} have "
             "their defaults. Fix them with `given` to say which values you mean."
         )
@@ -37,11 +37,11 @@ def calibration_values(
         # `values=` overrode the very default that this model has, so it does that again.
         settled = [values[name], *([attrs.get("default")] * (attrs.get("fixed_by") == "values"))]
         if any(not _is_among(default, settled) for default in defaults[name]):
-            doubts.append(
+            messages.append(
                 f"{name!r} keeps the value {values[name]} that it had in the calibration, although "
                 "this model has another default. Fix it with `given` to say which you mean."
             )
-    return values, doubts
+    return values, messages
 
 
 def _is_among(value: Array, several: list[Any]) -> bool:

@@ -169,8 +169,8 @@ def _set_up(
         pool.on_root(lambda: secrets.randbits(63) if seed is None else seed)
     )
     found = draws_for(forward, draws, count, rng)
-    fixed, doubts = calibration_values(forward, draws, found.structure.shapes)
+    fixed, messages = calibration_values(forward, draws, found.structure.shapes)
     repeat_warnings(draws, pool.rank)
-    for message in doubts:
+    for message in messages:
         warn(message, pool.rank)
     return FineModel(forward, found, fixed, pool, progress), found, rng

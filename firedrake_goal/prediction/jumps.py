@@ -28,6 +28,6 @@ def near_a_jump(
     """Tell for each row whether `function` leaves a straight line within a step of any entry."""
     near = np.zeros(len(rows), dtype=bool)
     for unit in np.eye(rows.shape[1]):
-        bend = function(rows + steps * unit) + function(rows - steps * unit) - 2 * values
-        near |= ~(abs(bend) <= allowed).all(axis=1)
+        ends = function(rows + steps * unit) + function(rows - steps * unit)
+        near |= ~(abs(ends - 2 * values) <= allowed).all(axis=1)
     return near

@@ -55,20 +55,20 @@ def corrected_mean(
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Return the mean and its error. `x` holds Markov chains, or `independent` batches of draws."""
-    rows, cheap, doubts = x.reshape(-1, x.shape[-1]), [], []
+    rows, cheap, indicators = x.reshape(-1, x.shape[-1]), [], []
     for part in x:
-        values, doubt = surrogate(part)
+        values, indicator = surrogate(part)
         cheap.append(values.mean(axis=0, keepdims=True) if independent else values)
-        doubts.append(doubt)
+        indicators.append(indicator)
     # A reduced model is far off at a few draws, which uniform picks would seldom find. So half of
-    # the chance follows the doubt, and each difference is weighted to undo that.
-    doubt, chances = np.concatenate(doubts), np.full(len(rows), 1 / len(rows))
-    if doubt.any():
-        chances = (chances + doubt / doubt.sum()) / 2
+    # the chance is in proportion to the error indicator, and importance weights undo that.
+    indicator, chances = np.concatenate(indicators), np.full(len(rows), 1 / len(rows))
+    if indicator.any():
+        chances = (chances + indicator / indicator.sum()) / 2
     picks = rng.choice(len(rows), solves, p=chances)
     weights = 1 / (len(rows) * chances[picks, None])
-    fine, rough = _solved(model, rows[picks]), surrogate(rows[picks])[0]
-    differences = weights * (fine - rough)
+    fine, reduced = _solved(model, rows[picks]), surrogate(rows[picks])[0]
+    differences = weights * (fine - reduced)
     mean = np.mean(cheap, axis=(0, 1)) + differences.mean(axis=0)
 
     # The draws are a sample too. A good surrogate shows that error, and else the full solves must.
@@ -79,7 +79,7 @@ def corrected_mean(
         of_draws, effective = np.var(cheap, axis=(0, 1), ddof=1) / len(x), len(rows)
     else:
         of_draws, effective = _variance_of_mean(np.array(cheap)), _effective_draws(x).min()
-    whole, missed = variance(fine), variance(fine - rough)
+    whole, missed = variance(fine), variance(fine - reduced)
     is_good = missed <= SETTINGS.useful_share**2 * whole
     of_draws = np.where(is_good, of_draws + missed / effective, whole / effective)
     return mean, np.sqrt(differences.var(axis=0, ddof=1) / solves + of_draws)
@@ -135,7 +135,7 @@ def _surrogate(model: FineModel, rows: Array) -> Surrogate | None:
 
     def surrogate(rows: Array) -> tuple[Array, Array]:
         values, _, ratios, _ = training.evaluate(reduced, rows)
-        # The typical value is off by about a spread, so it beats two models that differ by many.
+        # Where the nested models differ by many spreads, the median prediction is the better guess.
         lost = ~np.isfinite(values).all(axis=1) | (ratios * SETTINGS.mean_share > SETTINGS.lost)
         values[lost], ratios[lost] = typical, 1 / SETTINGS.mean_share
         return values, ratios

@@ -145,7 +145,7 @@ class Basis:
         for weight, index, mode in ranked:
             parts = [(index, mode)]
             if constraints[index]:
-                # Without it, no test function might feel this pressure.
+                # Without a supremiser, the reduced saddle point may not be inf-sup stable.
                 supremiser = step.solve(whole(index, mode))
                 parts += [(i, supremiser[f]) for i, f in enumerate(fields) if not constraints[i]]
             if (rank := sum(map(len, labels))) + len(parts) > most:

@@ -45,7 +45,8 @@ class ReductionSettings:
     state_guards: int = 4
     switch_guards: int = 24
     guard_reach: float = 1e-6
-    #: The weight of a guard, and of all together, as shares of the domain. It must be felt.
+    #: The weight of a guard, and of all together, as shares of the domain. A smaller weight
+    #: would not change the solution enough to show.
     guard_weight: float = 0.02
     all_guards_weight: float = 0.15
     #: The error of a rule and of Newton's method, as shares of the POD's truncation error.

@@ -172,7 +172,7 @@ class Stages:
         ]
 
         #: The names of the stages that are solved, of those that need no quadrature, and of those
-        #: that get adjoint snapshots. These make the QoI's error quadratic, but burden a rule.
+        #: that get adjoint snapshots. These make the QoI's error quadratic, but enlarge a rule.
         self.solved = [name for name, stage in self.stages.items() if stage.residual]
         self.exact = [n for n, s in self.stages.items() if s.residual and not s.residual.integrands]
         self.linear = [name for name in self.exact if name != "e2"]

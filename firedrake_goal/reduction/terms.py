@@ -47,8 +47,7 @@ class AffineQuantity:
                 new = part if same else Part(context, part.evaluator, term, part.weights)
                 parts.setdefault(monomial, []).append(new)
         parts = parts or {ONE: []}
-        self.monomials = list(parts)
-        self.coefficients = Coefficients(self.monomials, context.symbols)
+        self.coefficients = Coefficients(list(parts), context.symbols)
         self.terms = [Quantity(context, qoi.structure, group) for group in parts.values()]
 
     def values(self, mu: Array, u: Array) -> Array:
@@ -100,8 +99,6 @@ class AffineTerms:
         #: For each gⱼ, an expression for each condition. The first has the coefficient 1.
         self.data = [[terms.get(m, ufl.zero()) for terms in conditions] for m in monomials]
         self.qoi = AffineQuantity(qoi, sampled)
-        #: The cₖ and then the qᵢ, from one call.
-        self.steady_coefficients = Coefficients([*forms, *self.qoi.monomials], context.symbols)
         #: The terms of Aₙ and of Cₙ that are not zero.
         self.matrices = [
             [

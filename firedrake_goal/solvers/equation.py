@@ -89,12 +89,12 @@ class Equation:
         starts: list[Any] = [] if guess is None else [guess]
         if before is not None:
             starts.append(before + (before - earlier[level - 2] if level > 2 else 0))
-        quick = self.options.direct and self.options.own_newton
-        if self.options.own_newton and not quick and self.dofs.component_count > 1:
+        try_chord = self.options.direct and self.options.own_newton
+        if self.options.own_newton and not try_chord and self.dofs.component_count > 1:
             # Our iteration refines each linear solve component by component, and SNES's does not.
             u = window(level, np.where(self.free[level], starts[0], data), before)
-            quick = self._chord_newton.has_disparate_scales(level, u)
-        for start in starts if quick else ():
+            try_chord = self._chord_newton.has_disparate_scales(level, u)
+        for start in starts if try_chord else ():
             u = window(level, np.where(self.free[level], start, data), before)
             if self._chord_newton(level, u, reuse):
                 self._reusable_for = (mu.tobytes(), level + 1)
@@ -104,9 +104,9 @@ class Equation:
                 return u[level]
             reuse = False
         # In time, the state before is the safest start. A guess that failed has had its turn.
-        starts = [] if guess is None or (quick and level) else [guess]
-        # Without a time step, the quick try was already plain Newton from this start.
-        searches = [False] * (level > 0 or not quick) + [True] * self.options.own_newton
+        starts = [] if guess is None or (try_chord and level) else [guess]
+        # Without a time step, the chord iteration was already plain Newton from this start.
+        searches = [False] * (level > 0 or not try_chord) + [True] * self.options.own_newton
         for start, careful in product(starts + [before] * (level > 0), searches):
             u = window(level, start.copy(), before)
             if (

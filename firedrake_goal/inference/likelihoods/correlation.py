@@ -26,7 +26,7 @@ class Correlation(ABC):
 
     @abstractmethod
     def whiten(self, z: Array) -> Array:
-        """Return W z, where WᵀW = C⁻¹: each reading's surprise given those before it."""
+        """Return W z, where WᵀW = C⁻¹: each reading's innovation given those before it."""
 
     @abstractmethod
     def colour(self, w: Array) -> Array:
@@ -149,7 +149,7 @@ class SeparableWithGaps(Correlation):
     def __init__(self, lags: Array, space: Array, seen: Array) -> None:
         self._sensors, self.coupling = len(space), int(seen.sum())
         #: For each time: what is kept of the noise, the sensors that are read, their place among
-        #: the readings, their whitening, and the change of all sensors' means for each surprise.
+        #: the readings, their whitening, and the change of all sensors' means for each innovation.
         self._steps: list[tuple[float, Array, slice, Array, Array]] = []
         covariance, start = np.zeros_like(space), 0
         for lag, row in zip(lags, seen, strict=True):

@@ -9,6 +9,7 @@ import pytest
 from firedrake import (
     COMM_SELF,
     COMM_WORLD,
+    BoxMesh,
     Constant,
     DirichletBC,
     ExtrudedMesh,
@@ -27,6 +28,7 @@ from firedrake import (
     VectorFunctionSpace,
     as_vector,
     assemble,
+    conditional,
     cos,
     ds,
     dx,
@@ -381,6 +383,13 @@ def test_a_bad_transfer_is_refused(transfer, message):
         fg.ModelPair(*models, mean, transfer=transfer()).true_error()
 
 
+def test_a_field_must_cover_the_model_that_takes_it():
+    long, short = FunctionSpace(IntervalMesh(4, 1.5), "CG", 1), line(5)
+    pair = fg.ModelPair(fg.Model(with_field, long), fg.Model(with_field, short), mean)
+    with pytest.raises(fg.ModelError, match=r"'m' is on the fine mesh.*\(1.125\), \(1.5\)"):
+        pair.estimate({"m": Function(short)})
+
+
 def test_other_fields_need_a_transfer():
     V = line()
     with pytest.raises(fg.ModelError, match=r"different fields.*Transfer\(fields"):
@@ -400,6 +409,42 @@ def test_the_error_map_shows_where_the_models_differ():
     cells = fg.ModelPair(fin, fg.Model(plate, V), mean, transfer=ALONG).estimate().indicators()
     near = abs(Function(cells.function_space()).interpolate(x).dat.data - 0.8) < 0.17
     assert cells.dat.data[near].sum() > 0.85 * abs(cells.dat.data).sum()
+
+
+def test_other_fields_on_one_mesh_differ_where_the_models_do():
+    V = line(10)
+    x = SpatialCoordinate(V.mesh())[0]
+
+    def fine(w, z):
+        source = conditional(x > 0.8, z[1], 0) * dx
+        return laplace(w[0], z[0]) + w[0] * z[0] * dx + (w[1] - 2 * w[0]) * z[1] * dx - source
+
+    models = fg.Model(lambda u, v: laplace(u, v) + u * v * dx, V), fg.Model(fine, V * V)
+    transfer = fg.Transfer(lambda u: [u, 2 * u])
+    estimate = fg.ModelPair(*models, lambda w: w[1] * dx, transfer=transfer).estimate()
+    cells = estimate.indicators()
+    assert estimate.linearised == pytest.approx(0.2) == cells.dat.data.sum()
+    centres = Function(cells.function_space()).interpolate(x).dat.data
+    assert abs(cells.dat.data[centres < 0.7]).max() < 1e-12
+
+
+@slow
+def test_a_rod_for_a_bar_is_reduced_in_time():
+    def rod(u, v, u_t, k):
+        return u_t * v * dx + reaction(u, v, k, 0)
+
+    V, W = line(5), FunctionSpace(BoxMesh(4, 2, 2, 1, 0.2, 0.2), "CG", 1)
+    pair = fg.ModelPair(
+        fg.Model(rod, V, bcs=DirichletBC(V, 0, 1), initial=0),
+        fg.Model(rod, W, bcs=DirichletBC(W, 0.2, 1), initial=0.1),
+        fg.AtTime([0.1, 0.3], fg.PointValue([[0.3, 0.1, 0], [0.9, 0.2, 0.2]])),
+        time=fg.TimeGrid(0.3, step=0.1),
+        transfer=ALONG,
+    )
+    idata = quick_sample(fg.Calibration(pair, {"k": lognorm(0.2)}, noise=0.1), chains=1)
+    assert idata.attrs["evaluation_path"] == "reduced"
+    error = pair.true_error({"k": flat(idata)[-1, 0]})
+    np.testing.assert_allclose(idata.sample_stats["qoi_error"][0, -1], error, atol=1e-3)
 
 
 def calibrated(fields, coarse=reaction, **options):
@@ -445,7 +490,7 @@ def test_calibrations_see_the_estimate(fields, coarse, data, path):
 def test_the_gradient_of_a_density_passes_the_transfer(estimator):
     _, calibration = calibrated(lambda u, k: [u, k * u**2], estimator=estimator, reduce=False)
     up, down = (calibration.log_density({"k": 1.1 + h}) for h in (1e-5, -1e-5))
-    found = calibration.log_density_gradient({"k": 1.1})["k"]
+    (found,) = calibration.log_density_gradient({"k": 1.1})
     assert found == pytest.approx((up - down) / 2e-5, rel=1e-6)
     assert quick_sample(calibration, 5, tune=5, chains=1, sampler="nuts").attrs["sampler"] == "nuts"
 

@@ -37,7 +37,7 @@ def connect(coarse: Any, fine: Any, transfer: Transfer) -> Embedding | list[Poin
     if transfer.fields is None and transfer.position is None:
         try:
             return Embedding(coarse, fine)
-        except NotNested:
+        except (NotNested, NotImplementedError):  # Multigrid cannot prolong every element.
             pass
     source = coarse.mesh().unique()
     require_cover(

@@ -105,6 +105,14 @@ class _WatchedData(np.lib.mixins.NDArrayOperatorsMixin):
     def __bool__(self) -> bool:
         return bool(self._read())
 
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        def plain(items: Any) -> tuple[Any, ...]:
+            return tuple(i._read() if isinstance(i, _WatchedData) else i for i in items)
+
+        if "out" in options:
+            options["out"] = plain(options["out"])
+        return getattr(ufunc, method)(*plain(inputs), **options)
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         return np.array(self._read(), dtype, copy=copy)
 

@@ -56,6 +56,13 @@ def real_block(block: Any) -> Any:
         return vector.array_r.copy()
 
 
+def factorise(ksp: Any) -> None:
+    """Bring a solver's factors up to date with its matrix now, and not in the next solve."""
+    ksp.setUp()
+    # In PETSc 3.25, which Firedrake 2026.4 uses, that does nothing if only the values are new.
+    ksp.getPC().setUp()
+
+
 def extend_conditionals(translate: Callable[[Any, Any, Any], Any]) -> None:
     """Let ``translate(node, condition, then)`` compile a UFL conditional, unless it gives None."""
     # TSFC has no hook for new operators.

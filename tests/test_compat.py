@@ -5,6 +5,7 @@ from pathlib import Path
 
 import firedrake as fd
 import pytest
+from firedrake.petsc import PETSc
 from helpers import line
 
 from firedrake_goal import _compat
@@ -70,6 +71,20 @@ def test_the_blocks_of_a_real_field_are_read():
         assert sorted(_compat.real_block(nest.getNestSubMatrix(*position))) == pytest.approx(
             expected
         )
+
+
+def test_new_values_of_a_matrix_are_factorised_at_once():
+    matrix = PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [2.0]), comm=PETSc.COMM_SELF)
+    ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+    ksp.setOperators(matrix)
+    ksp.getPC().setType("lu")
+    x, b = matrix.createVecs()
+    b.set(1)
+    for expected in (0.5, 0.25):
+        _compat.factorise(ksp)
+        ksp.getPC().getFactorMatrix().solve(b, x)
+        assert x[0] == expected
+        matrix.scale(2)
 
 
 def test_nodes_are_told_from_terminals_and_rebuilt():

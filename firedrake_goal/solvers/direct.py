@@ -11,6 +11,7 @@ import numpy as np
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from petsctools import OptionsManager
 
+from .._compat import factorise
 from ..discretisation.dofs import Dofs
 from ..errors import ModelError
 from ..structure import Array
@@ -168,7 +169,7 @@ class Direct:
         options = PETSc.Options(_CHOLESKY_PREFIX)
         options["mat_cholmod_print"] = 0
         try:
-            self._solvers[_CHOLESKY].setUp()
+            factorise(self._solvers[_CHOLESKY])
         except PETSc.Error as error:
             if error.ierr != _NOT_DEFINITE:
                 raise

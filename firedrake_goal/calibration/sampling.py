@@ -389,7 +389,7 @@ def _require_room(priors: Priors, count: int, limit: float) -> None:
 
 
 def _divergence_warning(kept: dict[str, Array]) -> str | None:
-    """Say so if many trajectories diverged. Those that met a failed solve have their own warning."""
+    """Say so if many trajectories diverged. Those that met a failed solve get their own warning."""
     count = (kept.get("diverging", False) & ~kept["failed"]).sum()
     if count <= _DIVERGENT * kept["failed"].size:
         return None

@@ -97,9 +97,9 @@ def test_thinning_keeps_every_third_draw():
 @pytest.mark.slow
 def test_divergences_are_reported():
     V = line()
-    model = fg.Model(lambda u, v, a, b: (u - a * exp(b)) * v * dx, V)
+    model = fg.Model(lambda u, v, a, b: (u - exp(20 * a) - b) * v * dx, V)
     forward = fg.ForwardModel(model, lambda u: u * dx)
-    calibration = fg.Calibration(forward, dict.fromkeys("ab", stats.norm()), noise=0.05, data=0.0)
+    calibration = fg.Calibration(forward, dict.fromkeys("ab", stats.norm()), noise=1, data=0.0)
     with pytest.warns(fg.ReliabilityWarning) as caught:
         idata = calibration.sample(100, tune=0, sampler="nuts", seed=1, progress=False)
     count = int(idata.sample_stats.diverging.sum())

@@ -180,7 +180,9 @@ def _range(value: Array) -> str:
 
 
 def _brief(value: Array) -> str:
-    return np.array2string(value, separator=", ", formatter={"float_kind": "{:.6g}".format})
+    return np.array2string(
+        value, separator=", ", threshold=24, formatter={"float_kind": "{:.6g}".format}
+    )
 
 
 def real_array(value: Any, what: str) -> Array:

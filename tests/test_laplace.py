@@ -8,7 +8,7 @@ import pytest
 from field_cases import SUBSURFACE, subsurface_calibration
 from firedrake import DirichletBC, Function, dx, grad, inner
 from helpers import line, no_doubts
-from linear_field import MEAN, LinearField
+from linear_field import LENGTH, MEAN, SIGMA, LinearField
 from scipy import optimize, stats
 
 import firedrake_goal as fg
@@ -153,6 +153,29 @@ def test_scalars_that_are_linear_in_their_logarithms(noise):
     exact = stats.lognorm(total**0.5, scale=1e7).logpdf(1e7 * np.e)
     assert found.log_evidence == pytest.approx(exact, abs=5e-3)
     assert found.map == calibration.find_map()
+
+
+def test_priors_of_any_family_come_back_where_the_data_say_nothing():
+    def residual(u, v, f, idle):
+        return conduction(u, v, 1 + 1e-14 * sum(idle[i] for i in range(4)), f)
+
+    idle = [stats.expon(0, 200), stats.gamma(2), stats.invgamma(4), stats.loguniform(20, 2000)]
+    found = rod(residual, {"f": stats.norm(8, 1), "idle": idle}, 1.0, 0.1).laplace()
+    np.testing.assert_allclose(found.std["idle"], [prior.std() for prior in idle], rtol=0.01)
+    draws = found.sample(4000, seed=1).posterior.idle[0].values.T
+    assert (
+        min(stats.kstest(x, prior.cdf).pvalue for x, prior in zip(draws, idle, strict=True)) > 1e-3
+    )
+    assert found.log_evidence == pytest.approx(
+        stats.norm(1, np.hypot(0.1, 1 / 8)).logpdf(1), abs=1e-3
+    )
+
+
+def test_a_field_far_outside_its_prior_is_reported(case):
+    prior = fg.Matern(case.space, sigma=SIGMA, length=LENGTH, mean=-8 * SIGMA)
+    with pytest.warns(fg.ReliabilityWarning) as caught:
+        case.calibration({"m": prior}).find_map()
+    assert any("conflict with the prior of the field 'm'" in str(w.message) for w in caught)
 
 
 def test_a_curved_ridge_and_a_second_mode_are_reported():

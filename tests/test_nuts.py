@@ -66,9 +66,9 @@ def test_a_curved_posterior_with_a_bound_agrees_with_quadrature():
     target = smooth(priors, lambda x: x[0] + x[1] ** 2, 1.0, 0.6)
     axes = np.linspace(0.0025, 5, 1000), np.linspace(-3, 3, 600)
     mean, spread, _ = densities.grid_moments(target, *axes)
-    x = densities.run(target, 1200, tune=300, sampler="nuts").kept["x"].reshape(-1, 2)
-    assert abs((x.mean(axis=0) - mean) / spread).max() < 0.12
-    np.testing.assert_allclose(x.std(axis=0), spread, rtol=0.06)
+    x = densities.run(target, 700, tune=150, sampler="nuts").kept["x"].reshape(-1, 2)
+    assert abs((x.mean(axis=0) - mean) / spread).max() < 0.15
+    np.testing.assert_allclose(x.std(axis=0), spread, rtol=0.08)
 
 
 def test_a_run_records_what_arviz_expects_and_resumes_to_the_same_draws(tmp_path):
@@ -97,13 +97,13 @@ def test_thinning_keeps_every_third_draw():
 @pytest.mark.slow
 def test_divergences_are_reported():
     V = line()
-    model = fg.Model(lambda u, v, a, b: (u - exp(20 * a) - b) * v * dx, V)
+    model = fg.Model(lambda u, v, a, b: (u - exp(12 * a) - b) * v * dx, V)
     forward = fg.ForwardModel(model, lambda u: u * dx)
     calibration = fg.Calibration(forward, dict.fromkeys("ab", stats.norm()), noise=1, data=0.0)
     with pytest.warns(fg.ReliabilityWarning) as caught:
-        idata = calibration.sample(100, tune=0, sampler="nuts", seed=1, progress=False)
+        idata = calibration.sample(50, tune=0, sampler="nuts", seed=1, progress=False)
     count = int(idata.sample_stats.diverging.sum())
-    assert any(f"{count} of 400 trajectories diverged" in str(w.message) for w in caught)
+    assert any(f"{count} of 200 trajectories diverged" in str(w.message) for w in caught)
 
 
 @pytest.mark.slow

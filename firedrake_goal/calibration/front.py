@@ -15,7 +15,7 @@ from ..forward import Experiment
 from ..inference import evidence
 from ..inference.counts import SolveCounts
 from ..inference.gradients import log_density_gradient
-from ..inference.laplace import most_probable
+from ..inference.laplace import conflict, in_normal_scores, most_probable
 from ..inference.mixture import Mixture
 from ..inference.modes import maximise
 from ..inference.pool import pool_for
@@ -239,8 +239,8 @@ class Calibration:
     def find_map(self) -> dict[str, Any]:
         """Find the maximum of `log_density`.
 
-        Without a field the search has many starts. With one, a sampled noise level is at the mode
-        of its marginal density, since the field could otherwise fit the noise itself.
+        Without a field the search has many starts. With one, a sampled noise level is at the
+        marginal mode of its logarithm, since the field could otherwise fit the noise itself.
 
         Returns
         -------
@@ -259,7 +259,7 @@ class Calibration:
             x = maximise(self._posterior(), modes, self._pool)
         else:
             x = most_probable(self._posterior(), offline.laplace())
-            for message in offline.laplace().warnings:
+            for message in filter(None, (*offline.laplace().warnings, conflict(offline.laplace()))):
                 warn(message, self._pool.rank)
         reliability.check_maximum(offline, x)
         return x
@@ -280,7 +280,7 @@ class Calibration:
         """
         offline, issued = self._current(), list[str]()
         with recording(issued):
-            x, found = self._maximum(offline), offline.laplace()
+            x, found = self._maximum(offline), in_normal_scores(offline.laplace())
             for message in (*found.warnings, poor_fit(offline, found)):
                 if message and message not in issued:
                     warn(message, self._pool.rank)

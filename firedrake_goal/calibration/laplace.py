@@ -23,8 +23,8 @@ _OTHER_MODES = 0.05
 class Laplace:
     """A Gaussian approximation of the posterior, from `Calibration.laplace`. See :doc:`fields`.
 
-    It is Gaussian in the coordinates in which each prior is about standard normal, such as the
-    logarithm of a positive parameter. So its draws keep within the priors' bounds.
+    It is Gaussian in the coordinates in which each prior is standard normal, such as the logarithm
+    of a log-normal parameter. So its draws keep within the priors' bounds.
 
     Attributes
     ----------
@@ -50,6 +50,7 @@ class Laplace:
         warnings: list[str],
     ) -> None:
         self._priors, self._gaussian, self._pool = offline.spec.priors, found.gaussian, offline.pool
+        self._coordinates = found.posterior.priors
         self._observations, self._constants = offline.spec.likelihood.observations, constants
         self.map: dict[str, Any] = self._priors.structure.pack(x)
         self.eigenvalues, self.log_evidence = found.eigenvalues.copy(), float(found.log_evidence)
@@ -59,7 +60,7 @@ class Laplace:
     def std(self) -> dict[str, Any]:
         """The standard deviation of each parameter. For a field it is a ``Function``."""
         gaussian = self._gaussian
-        spread = self._priors.spread(gaussian.mean, gaussian.directions, gaussian.scales)
+        spread = self._coordinates.spread(gaussian.mean, gaussian.directions, gaussian.scales)
         return self._priors.structure.pack(spread)
 
     def sample(self, draws: int = 1000, seed: int | None = None) -> xr.DataTree:
@@ -88,7 +89,7 @@ class Laplace:
         priors, pool = self._priors, self._pool
         require_memory(40.0 * draws * priors.size, f"{draws:,} draws", "Ask for fewer.")
         rng = np.random.default_rng(pool.on_root(lambda: np.random.SeedSequence(seed)))
-        x = priors.constrain(self._gaussian.draws(draws, rng))
+        x = self._coordinates.constrain(self._gaussian.draws(draws, rng))
         tree = parameter_tree(
             priors, self._observations, x[None], prior_draws(priors, rng), self._constants
         )
@@ -110,14 +111,14 @@ class Laplace:
 def poor_fit(offline: OfflineStage, found: Approximation) -> str | None:
     """Say so if the Gaussian is unlike the posterior."""
     with offline.progress.stage("Checking the Laplace approximation"):
-        fault = Check.of(offline.targets().estimated, found.gaussian, offline.pool).fault
+        fault = Check.of(found.posterior, found.gaussian, offline.pool).fault
     if not fault and isinstance(modes := offline.modes(), Mixture):
         # Components on the flanks of the first mode are part of it.
-        distances = (found.gaussian.whiten(modes.means) ** 2).sum(axis=1)
+        distances = (offline.laplace().gaussian.whiten(modes.means) ** 2).sum(axis=1)
         apart = distances > modes.size + 5 * (2 * modes.size) ** 0.5
         if (share := modes.weights[apart].sum()) > _OTHER_MODES:
             fault = f"about {share:.0%} of the mass lies at other modes"
     return fault and (
-        f"The Laplace approximation is a poor fit to the posterior: {fault}. Its standard "
-        "deviations, draws and evidence are rough at best. `sample` gives the true posterior."
+        f"The Laplace approximation is a poor fit to the posterior: {fault}. Do not trust its "
+        "draws. Its standard deviations and evidence may be off too, which `sample` would show."
     )

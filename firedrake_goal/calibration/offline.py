@@ -17,7 +17,7 @@ from ..errors import SolveError, recording
 from ..estimation.singular import warn_of_nullspace
 from ..inference.forward_map import ForwardMap
 from ..inference.gaussian import LowRankGaussian
-from ..inference.laplace import Approximation, approximate, search
+from ..inference.laplace import Approximation, approximate, conflict, search
 from ..inference.mixture import Mixture, Modes
 from ..inference.pool import EnsemblePool
 from ..inference.posterior import Posterior
@@ -107,6 +107,8 @@ class OfflineStage:
                 self._laplace = (
                     search(posterior) if starts is None else approximate(posterior, starts)
                 )
+            if (message := conflict(self._laplace)) and message not in self.warnings:
+                self.warnings.append(message)
             if maps.modes is None:
                 solves = maps.fine_solves + self.counts["fine"] - before
                 self._maps = replace(maps, fine_solves=solves)

@@ -38,6 +38,7 @@ def stored_nodes(draws: xr.DataArray, meshes: Collection[Any]) -> Nodes:
                     else fd.TensorFunctionSpace(mesh, scalar, shape=shape[1:])
                 )
             nodes = Nodes.of(space)
+            assert nodes.positions is not None
             if nodes.shape == shape and same_nodes(index.attrs, nodes.positions):
                 return nodes
     raise ModelError(

@@ -20,6 +20,7 @@ from .modes import no_start
 from .newton import NEWTON, Peak, climb
 from .pool import EnsemblePool
 from .posterior import Point, Posterior
+from .priors.gaussianised import Gaussianised
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,9 @@ class LaplaceSettings:
     impossible: float = 0.05
     #: With a larger eigenvalue left out, standard deviations may be 5% too large.
     left_out: float = 0.1
+    #: A field conflicts with its prior beyond this many times the usual distance from its mean,
+    #: and this many standard deviations besides.
+    conflict: tuple[float, float] = (3.0, 8.0)
 
 
 LAPLACE = LaplaceSettings()
@@ -50,6 +54,8 @@ LAPLACE = LaplaceSettings()
 class Approximation:
     """A Gaussian at a mode of the density of z."""
 
+    #: It has the coordinates that the Gaussian is in.
+    posterior: Posterior
     gaussian: LowRankGaussian
     point: Point
     #: Those of the likelihood's Hessian relative to the prior's, the largest first.
@@ -62,9 +68,12 @@ class Approximation:
     warnings: tuple[str, ...]
 
 
-def approximate(posterior: Posterior, starts: Iterable[Array]) -> Approximation:
-    """Return the approximation at the mode uphill of the first start that can be solved."""
-    slope = _first_solvable(posterior, starts)
+def approximate(posterior: Posterior, starts: Iterable[Array], rough: bool = True) -> Approximation:
+    """Return the approximation at the mode uphill of the first start that can be solved.
+
+    The starts are `rough` unless they are near a mode.
+    """
+    slope = _first_solvable(posterior, starts, rough and bool(posterior.priors.fields))
     held, iterations, settled = _noise_alone(slope), 0, True
     for _ in range(LAPLACE.rounds):
         peak = climb(slope, held)
@@ -88,6 +97,7 @@ def approximate(posterior: Posterior, starts: Iterable[Array]) -> Approximation:
     point = peak.slope.point
     gaussian = gaussian_of(subspace, hessian, point.z)
     return Approximation(
+        posterior,
         gaussian,
         point,
         np.linalg.eigvalsh(data)[::-1].copy(),
@@ -113,7 +123,35 @@ def search(posterior: Posterior) -> Approximation:
     return best
 
 
-def _first_solvable(posterior: Posterior, starts: Iterable[Array]) -> Slope:
+def in_normal_scores(found: Approximation) -> Approximation:
+    """Return the approximation in coordinates where independent priors are exactly normal."""
+    priors = Gaussianised(found.posterior.priors, found.point.z)
+    if not priors.changed:
+        return found
+    again = approximate(replace(found.posterior, priors=priors), [priors.start], rough=False)
+    return replace(again, iterations=found.iterations + again.iterations)
+
+
+def conflict(found: Approximation) -> str | None:
+    """Say so if a field's mode lies far outside its prior."""
+    gaussian, structure = found.gaussian, found.posterior.priors.structure
+    for name in structure.fields:
+        own = structure.slices[name]
+        # The prior expects the mode's square to be the variance that the data have removed.
+        informed = (1 - gaussian.scales.clip(max=1) ** 2) @ (gaussian.directions[:, own] ** 2).sum(
+            1
+        )
+        distance = float(np.linalg.norm(gaussian.mean[own]))
+        if distance > np.hypot(LAPLACE.conflict[0] * informed**0.5, LAPLACE.conflict[1]):
+            return (
+                f"The data conflict with the prior of the field {name!r}: its most probable value "
+                f"lies {distance:.3g} prior standard deviations from the prior's mean, where about "
+                f"{informed**0.5:.2g} are usual. Check `mean`, `sigma`, `length` and their units."
+            )
+    return None
+
+
+def _first_solvable(posterior: Posterior, starts: Iterable[Array], far: bool) -> Slope:
     """Return a point to climb from.
 
     Far from the data a likelihood may be zero, or a user's may have any shape. A field then first
@@ -122,9 +160,7 @@ def _first_solvable(posterior: Posterior, starts: Iterable[Array]) -> Slope:
     failures = []
     for z in starts:
         try:
-            if posterior.priors.fields and not (
-                posterior.likelihood.normal_residuals and posterior(z).possible
-            ):
+            if far and not (posterior.likelihood.normal_residuals and posterior(z).possible):
                 least_squares = _LeastSquares(posterior.likelihood, posterior.priors.constrain(z))
                 slope = Slope(replace(posterior, likelihood=least_squares), z)
                 z = climb(slope, tolerance=1).slope.point.z

@@ -18,15 +18,20 @@ from .gaussian import LowRankGaussian
 _DRAWS_EACH = 3
 # A direction stays if the whitened gradients differ by less than this there, as an RMS.
 _NEGLIGIBLE = 0.1
+# A draw whose gradient differs by this many times the median is left out, as of a stuck chain.
+_OUTLIER = 10.0
 
 
 def refitted(gaussian: LowRankGaussian, z: Array, gradients: Array) -> LowRankGaussian:
     """Return the better Gaussian, for distinct draws as rows."""
     white, pulls = gaussian.whiten(z), gaussian.power(gradients, 1)
+    sizes = np.linalg.norm(white + pulls, axis=1)
+    usual = sizes <= _OUTLIER * np.median(sizes)
+    white, pulls = white[usual], pulls[usual]
     excess = white + pulls
     shift = excess.mean(axis=0)
-    _, sizes, changed = linalg.svd((excess - shift) / len(z) ** 0.5, full_matrices=False)
-    changed = changed[sizes > _NEGLIGIBLE][: len(z) // _DRAWS_EACH]
+    _, sizes, changed = linalg.svd((excess - shift) / len(white) ** 0.5, full_matrices=False)
+    changed = changed[sizes > _NEGLIGIBLE][: len(white) // _DRAWS_EACH]
     white, pulls = white @ changed.T, pulls @ changed.T
     root = np.eye(len(changed))
     if len(changed):

@@ -36,6 +36,11 @@ class Hamiltonian(systems.EuclideanMetricSystem):
         The entries that belong to no field.
     evaluate
         From z to its point and gradient.
+
+    Attributes
+    ----------
+    walls
+        The points without density that the motion met, unless it was already out of control.
     """
 
     def __init__(
@@ -49,12 +54,18 @@ class Hamiltonian(systems.EuclideanMetricSystem):
         self._scalars, self._rotates = scalars, np.ones(gaussian.size)
         self._rotates[scalars] = 0
         self._origin = gaussian.whiten(start[0].z)
+        self.walls: list[Point] = []
+        # The kinetic energy of stable motion stays within a few standard deviations of its mean.
+        self._fastest = gaussian.size + 8 * math.sqrt(2 * gaussian.size) + 20
 
     @states.cache_in_state("pos")
     def _sloped(self, state: Any) -> Sloped:
         if np.array_equal(state.pos, self._origin):
             return self._start
-        return self._evaluate(self._gaussian.colour(state.pos))
+        point, gradient = self._evaluate(self._gaussian.colour(state.pos))
+        if gradient is None and state.mom @ state.mom < self._fastest:
+            self.walls.append(point)
+        return point, gradient
 
     def h(self, state: Any) -> float:
         """Return the energy."""

@@ -13,6 +13,10 @@ def require_replicates(idata: xr.DataTree) -> None:
     """Refuse anything but a result that has a value for each draw and reading."""
     if not isinstance(idata, xr.DataTree) or "observed_data" not in idata.children:
         raise ModelError("`idata` must be the tree that `sample` returns.")
+    if idata.attrs.get("sampler") == "laplace":
+        raise ModelError(
+            "Laplace draws hold no predictions. Use `predict`, or `Calibration.sample`."
+        )
     if "posterior_predictive" not in idata.children:
         raise ModelError(
             "`idata` has no group posterior_predictive. Its QoI was too large to be stored for "

@@ -100,15 +100,9 @@ class NoUTurn(Kernel):
         """See `Kernel`."""
         from .. import trajectories  # Only runs that need mici wait for its import.
 
-        walls: list[bool] = []
-
         def evaluate(z: Array) -> trajectories.Sloped:
             chain.state["gradients"] += 1
-            point, gradient = _sloped(target, z)
-            walls.append(gradient is None)
-            if not tuning:  # Tuning tries steps that are far too long.
-                chain.judge(point, -math.inf)
-            return point, gradient
+            return _sloped(target, z)
 
         state = chain.state
         # The gradient at the start is not counted, so that resuming changes no count.
@@ -129,8 +123,11 @@ class NoUTurn(Kernel):
         chain.cache, chain.statistics = outcome
         if tuning:
             # No step is short enough to avoid a region without density.
-            unstable = chain.statistics["diverging"] and not any(walls)
+            unstable = chain.statistics["diverging"] and not motion.walls
             _adapt(state, chain.statistics["acceptance_rate"], unstable)
+        else:  # Tuning tries steps that are far too long, so its failures mean nothing.
+            for point in motion.walls:
+                chain.judge(point, -math.inf)
         return chain.cache[0]
 
     def single_step(self, chain: Chain, target: Posterior, start: Point, tuning: bool) -> Point:

@@ -16,6 +16,7 @@ from .degenerate import Subspace
 from .field import FieldPrior, GaussianField
 
 _JOINT = (type(stats.multivariate_normal(0)), type(stats.multivariate_t(0)))
+_GAUSSIAN = (type(stats.norm), type(stats.lognorm), type(stats.uniform))
 
 
 def is_one_entry(prior: Any) -> bool:
@@ -33,6 +34,8 @@ class Block:
         self.distribution, self.joint = distribution, isinstance(distribution, _JOINT)
         self.family: Any = getattr(distribution, "dist", None)
         self.field = distribution._field if isinstance(distribution, FieldPrior) else None
+        #: Whether it is standard normal in z, so that its density needs no call into SciPy.
+        self.is_gaussian = bool(self.field) or type(self.family) in _GAUSSIAN
         #: The linear map from z, for a field or a singular covariance.
         self.subspace: Subspace | GaussianField | None = self.field
         if self.field:
@@ -106,7 +109,11 @@ class Block:
             return self.subspace.draw(len(uniform), rng)
         if self.joint:
             return self.distribution.rvs(len(uniform), random_state=rng).reshape(uniform.shape)
-        return self._quantile(uniform.reshape(-1, *self.shape)).reshape(uniform.shape)
+        return self.quantiles(uniform)
+
+    def quantiles(self, levels: Array) -> Array:
+        """Return the quantiles of independent entries, which lie along a last axis."""
+        return self._quantile(levels.reshape(-1, *self.shape)).reshape(levels.shape)
 
     def arguments(self) -> list[Array] | None:
         """Return the shapes, loc and scale for each entry, if this is one of SciPy's families."""

@@ -13,8 +13,6 @@ from ...structure import Array, Shape, Structure
 from .distributions import Block, family_log_densities
 from .field import GaussianField
 
-# These are standard normal in z, so that their density needs no call into SciPy.
-_GAUSSIAN = (type(stats.norm), type(stats.lognorm), type(stats.uniform))
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # The step in z of a central difference, since SciPy's densities have no derivatives.
 _STEP = 1e-5
@@ -48,11 +46,12 @@ class Priors:
         self.structure = Structure(found, axes=axes)
         self.size = self.structure.size
         ends = np.cumsum([0] + [math.prod(block.shape) for block in blocks])
-        self._blocks = list(zip(blocks, map(np.arange, ends[:-1], ends[1:]), strict=True))
-        self._subspaces = [(b.subspace, _span(own)) for b, own in self._blocks if b.subspace]
+        #: Each distribution, with its entries.
+        self.blocks = list(zip(blocks, map(np.arange, ends[:-1], ends[1:]), strict=True))
+        self._subspaces = [(b.subspace, _span(own)) for b, own in self.blocks if b.subspace]
         #: The prior of each field, with its entries.
         self.fields: list[tuple[GaussianField, slice]] = [
-            (block.field, _span(entries)) for block, entries in self._blocks if block.field
+            (block.field, _span(entries)) for block, entries in self.blocks if block.field
         ]
         #: The entries that belong to no field.
         self.scalars = self.structure.indices(name for name in found if name not in axes)
@@ -67,12 +66,12 @@ class Priors:
         self._centre, self._scale = (left + right) / 2, (right - left) / 2
         self._log_scale = np.log(abs(self._scale)).sum()
         self._independent = self._grouped()
-        self._joint = [(block, entries) for block, entries in self._blocks if block.joint]
+        self._joint = [(block, entries) for block, entries in self.blocks if block.joint]
         #: The size of each entry's range under the prior: two standard deviations, for a normal.
         self.widths = abs(np.subtract(*self.constrain(np.outer([1, -1], np.ones(self.size)))))
         for subspace, entries in self._subspaces:
             self.widths[entries] = 2 * subspace.spread
-        self._all_gaussian = all(b.field or type(b.family) in _GAUSSIAN for b in blocks)
+        self._all_gaussian = all(block.is_gaussian for block in blocks)
 
     def _grouped(self) -> list[tuple[Array, Callable[[Array], Array]]]:
         """Return the log densities of independent entries.
@@ -81,7 +80,7 @@ class Priors:
         """
         terms: list[tuple[Array, Callable[[Array], Array]]] = []
         families: dict[str, list[list[Array]]] = {}
-        for block, entries in self._blocks:
+        for block, entries in self.blocks:
             if block.joint or block.field:
                 continue
             if (arguments := block.arguments()) is None:
@@ -231,7 +230,7 @@ class Priors:
         parts = {name: np.zeros(x.shape[:-1]) for name in self.structure.shapes}
         names = np.repeat(list(parts), [math.prod(s) for s in self.structure.shapes.values()])
         with np.errstate(all="ignore"):
-            for block, entries in self._blocks if x.size else ():
+            for block, entries in self.blocks if x.size else ():
                 parts[names[entries[0]]] += block.log_density(x[..., entries])
         return parts
 
@@ -248,7 +247,7 @@ class Priors:
         uniform[:, self.scalars] = stats.qmc.LatinHypercube(len(self.scalars), rng=rng).random(
             count
         )
-        return np.hstack([block.draw(uniform[:, entries], rng) for block, entries in self._blocks])
+        return np.hstack([block.draw(uniform[:, entries], rng) for block, entries in self.blocks])
 
     def spread_out(self, count: int) -> Array:
         """Return fixed points in z that cover the prior, the most central first."""

@@ -259,7 +259,8 @@ class Calibration:
             x = maximise(self._posterior(), modes, self._pool)
         else:
             x = most_probable(self._posterior(), offline.laplace())
-            for message in filter(None, (*offline.laplace().warnings, conflict(offline.laplace()))):
+            found = offline.laplace()
+            for message in filter(None, (*found.warnings, conflict(found))):
                 warn(message, self._pool.rank)
         reliability.check_maximum(offline, x)
         return x

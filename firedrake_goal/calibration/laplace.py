@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from ..errors import repeat_warnings, require_count, store_warnings
-from ..inference.laplace import Approximation, Check
+from ..inference.gaussian_check import Check
+from ..inference.laplace import Approximation
 from ..inference.mixture import Mixture
 from ..memory import require_memory
 from ..storage.tree import parameter_tree, prior_draws

@@ -25,7 +25,7 @@ from ..errors import (
     warn,
 )
 from ..inference.choice import SAMPLERS, choose, require_suitable
-from ..inference.diagnostics import failure_warning
+from ..inference.diagnostics import divergence_warning, failure_warning
 from ..inference.forward_map import ForwardMap
 from ..inference.interrupts import Interrupted, deferred_signals
 from ..inference.mixture import Modes
@@ -47,8 +47,6 @@ from .probes import probes_agree, take_probes
 _BEAT = 0.3
 # Saving takes at most this share of the time.
 _SAVING = 0.1
-# A larger share of divergences gets a warning. Rare ones are only rejections.
-_DIVERGENT = 0.01
 _UNCHECKED = "The run was saved before its end, so its draws are unchecked. Resume it to finish."
 
 
@@ -310,7 +308,7 @@ class Sampling:
         attrs, found = reliability.check_draws(self._offline, tree)
         own = (
             failure_warning(run.chains, run.kept["failed"]),
-            _divergence_warning(run.kept),
+            divergence_warning(run.kept),
             self._coarse_warning(),
         )
         self._attrs, self._findings = self._attrs | attrs, [*filter(None, own), *found]
@@ -386,14 +384,3 @@ def _require_room(priors: Priors, count: int, limit: float) -> None:
             f"`field_memory` allows {limit / 1e9:.3g} GB. Divide `draws` and `tune` by "
             f"{int(-(-size // max(limit, 1)))} and pass that as `thin`, or raise `field_memory`."
         )
-
-
-def _divergence_warning(kept: dict[str, Array]) -> str | None:
-    """Say so if many trajectories diverged. Those that met a failed solve get their own warning."""
-    count = (kept.get("diverging", False) & ~kept["failed"]).sum()
-    if count <= _DIVERGENT * kept["failed"].size:
-        return None
-    return (
-        f"{count} of {kept['failed'].size} trajectories diverged, so the chains may have missed a "
-        "narrow part of the posterior: see `sample_stats.diverging`. Raise `target_accept`."
-    )

@@ -23,6 +23,8 @@ class ConvergenceSettings:
     least_ess: int = 100
     #: ArviZ needs four draws in each half of a chain.
     fewest_draws: int = 8
+    #: A larger share of divergences gets a warning. Rare ones are only rejections.
+    divergent: float = 0.01
     #: ArviZ takes a millisecond for each entry. Of more than this many, it sees only the suspects.
     most_entries: int = 96
     #: The limit on R-hat is for this many entries. The worst of more is higher by chance alone.
@@ -120,4 +122,15 @@ def failure_warning(chains: list[Chain], failed: Array) -> str | None:
         f"{total} solves failed, in {failed.sum()} kept steps and otherwise while tuning. "
         "Each was a rejection, so the posterior leaves those values out: see "
         "`sample_stats.failed`. For example: " + " ".join(examples)
+    )
+
+
+def divergence_warning(kept: dict[str, Array]) -> str | None:
+    """Say so if many trajectories diverged. Those that met a failed solve get their own warning."""
+    count = (kept.get("diverging", False) & ~kept["failed"]).sum()
+    if count <= CONVERGENCE.divergent * kept["failed"].size:
+        return None
+    return (
+        f"{count} of {kept['failed'].size} trajectories diverged, so the chains may have missed a "
+        "narrow part of the posterior: see `sample_stats.diverging`. Raise `target_accept`."
     )

@@ -1,4 +1,4 @@
-"""The Laplace approximation in z, and a check of it against the exact density."""
+"""The Laplace approximation in z."""
 
 from __future__ import annotations
 
@@ -18,14 +18,13 @@ from .marginal import Marginal
 from .misfit import is_suspect
 from .modes import no_start
 from .newton import NEWTON, Peak, climb
-from .pool import EnsemblePool
 from .posterior import Point, Posterior
 from .priors.gaussianised import Gaussianised
 
 
 @dataclass(frozen=True)
 class LaplaceSettings:
-    """The search for a field's mode, and what counts as a poor fit."""
+    """The search for a field's mode, and when to warn of its result."""
 
     #: The starts that are tried until one can be solved, and after a poor fit to the readings.
     starts: int = 8
@@ -33,13 +32,6 @@ class LaplaceSettings:
     #: Rounds end once the noise moves by less than this many of its standard deviations.
     settled: float = 0.01
     rounds: int = 20
-    #: The exact densities of a check, with full solves and with a reduced model.
-    checks: tuple[int, int] = (16, 256)
-    #: Limits on the standard deviation of the log importance weights, on the shift of the mean
-    #: that they imply, in standard deviations, and on the share of draws without density.
-    spread: float = 1.0
-    shift: float = 0.5
-    impossible: float = 0.05
     #: With a larger eigenvalue left out, standard deviations may be 5% too large.
     left_out: float = 0.1
     #: A field conflicts with its prior beyond this many times the usual distance from its mean,
@@ -221,48 +213,3 @@ def most_probable(posterior: Posterior, found: Approximation) -> Array:
         with contextlib.suppress(SolveError):
             point = climb(Slope(posterior, point.z, of_parameters=True), found.held).slope.point
     return point.x
-
-
-@dataclass(frozen=True)
-class Check:
-    """How the exact density differs from a Gaussian, at some draws of the latter."""
-
-    count: int
-    impossible: int
-    #: The standard deviation of the log importance weights.
-    spread: float
-    #: The largest shift of a mean that those weights imply, in standard deviations.
-    shift: float
-
-    @classmethod
-    def of(cls, posterior: Posterior, gaussian: LowRankGaussian, pool: EnsemblePool) -> Check:
-        """Evaluate the density at opposite pairs of draws, whose plain mean is exact."""
-        count = LAPLACE.checks[posterior.forward.cheap]
-        white = np.random.default_rng(0).standard_normal((count // 2, gaussian.size))
-        white = np.vstack([white, -white])
-        logs = posterior.log_densities(gaussian.colour(white), pool) + (white**2).sum(axis=1) / 2
-        possible = logs > -np.inf
-        if possible.sum() < 2:
-            return cls(count, count - int(possible.sum()), np.inf, np.inf)
-        weights = np.exp(logs - logs.max())
-        shift = abs(gaussian.directions @ (weights @ white)).max(initial=0) / weights.sum()
-        with np.errstate(over="ignore"):
-            spread = float(logs[possible].std(ddof=1))
-        return cls(count, count - int(possible.sum()), spread, float(shift))
-
-    @property
-    def fault(self) -> str | None:
-        """What is wrong with the Gaussian, if it is a poor fit."""
-        if self.impossible > LAPLACE.impossible * self.count:
-            return f"{self.impossible} of {self.count} draws from it have no density"
-        if not self.spread <= LAPLACE.spread:
-            return (
-                f"at {self.count} draws from it, its log density differs from the exact one with a "
-                f"standard deviation of {self.spread:.3g}"
-            )
-        if self.shift > LAPLACE.shift:
-            return (
-                f"the exact density at {self.count} draws from it puts the mean {self.shift:.2g} "
-                "standard deviations away"
-            )
-        return None

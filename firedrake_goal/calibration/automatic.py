@@ -93,7 +93,7 @@ def place(full: ForwardMap, trainer: Trainer) -> Placed:
         placement = Placement(np.vstack([placement.points, *(x for x, _ in new)]), metric)
         solved += [solutions for _, solutions in new]
         full = _about(full, placement, solved, trainer)
-        if worst <= PLACEMENT.covered_error:
+        if worst <= PLACEMENT.covered_error and not _has_steps(trainer, full, values):
             break
     return Placed(full, placement, modes, covering)
 
@@ -171,6 +171,20 @@ def _predictions(full: ForwardMap, trainer: Trainer, covering: Array) -> dict[Fo
             if rows := [row for row in rows if row is not None]:
                 found[part] = np.array(rows)
     return found
+
+
+def _has_steps(trainer: Trainer, full: ForwardMap, values: Mapping[ForwardMap, Array]) -> bool:
+    """Tell whether a whole predicted key is flat in places, as behind a threshold.
+
+    Its error is then zero at most points, which says nothing of the others.
+    """
+    for part, likelihood in zip(parts_of(full), trainer.likelihoods, strict=True):
+        observations = likelihood.observations
+        for key in observations.predicted if part in values else ():
+            own = values[part][:, observations.structure.slices[key]]
+            if len(np.unique(own, axis=0)) <= len(own) // 2:
+                return True
+    return False
 
 
 def _error(

@@ -8,7 +8,7 @@ from ..errors import SolveError
 from ..estimation.estimators.standard import corrected
 from ..inference.forward_map import ForwardMap
 from ..inference.likelihoods import Likelihood
-from ..inference.spread import yardsticks
+from ..inference.spread import switching, yardsticks
 from ..inference.stack import parts_of
 from ..reduction.draw_check import qoi_resolution
 from ..reduction.full_order import EstimatorMap
@@ -24,6 +24,8 @@ _CHECKED_DRAWS = 8
 # The further draws at the ends of the predictions' bands, and the error in spreads that one may
 # have. An error that grows with the square of the distance then has about the reliable RMS.
 _OUTER_DRAWS, _OUTER_ERROR = 4, 1.0
+# Left-out terms below this share of the noise are round-off: the fine model is linear.
+_EXACT = 1e-8
 
 
 def uses_estimator(offline: OfflineStage) -> bool:
@@ -49,7 +51,8 @@ def bias_warnings(offline: OfflineStage, draws: Draws) -> list[str]:
     with np.errstate(all="ignore"):
         found = [_in_readings(spec, draws, x[:typical], terms[:typical, 1:])]
         if predicts and (usable := np.isfinite(terms).all(axis=(1, 2)))[:typical].all():
-            found.append(_in_predictions(offline, draws, x[usable], terms[usable], typical))
+            text = _in_predictions(offline, draws, x[usable], terms[usable], typical)
+            found.append(text or _switches(spec, draws, x[0], terms[:typical, 1:]))
     return [f"{text} {remedy_for(spec)} `verify` measures the bias." for text in found if text]
 
 
@@ -120,6 +123,22 @@ def _in_predictions(
         f"The prediction {structure.label(entry)} is probably biased: at {len(x)} posterior draws, "
         f"the terms that the estimator leaves out reach {errors[:, entry].max():.2g}, where its "
         f"standard deviation is {draws.evaluated[1][:, entry].std():.2g}.{others}"
+    )
+
+
+def _switches(spec: Specification, draws: Draws, x: Array, terms: Array) -> str | None:
+    """Name a prediction that jumps between draws, unless the estimator is exact in the readings.
+
+    Its left-out terms are zero at all draws but those beside the jump.
+    """
+    observations, (rows, values) = spec.likelihood.observations, draws.evaluated
+    values = values[np.unique(rows @ np.linspace(1, 2, rows.shape[1]), return_index=True)[1]]
+    entries = observations.unobserved[switching(values[:, observations.unobserved])]
+    if not len(entries) or not abs(spec.likelihood.scaled(x, terms[:, 0])).max() > _EXACT:
+        return None
+    return (
+        f"The prediction {observations.structure.label(entries[0])} may be biased: it has a "
+        "threshold, which the estimator's series cannot follow. `predict` gives the fine model's."
     )
 
 

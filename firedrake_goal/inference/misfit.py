@@ -27,6 +27,10 @@ class MisfitSettings:
     slack: float = 1.1
     #: A sampled level is suspect only this far above the centre of its prior.
     sampled_slack: float = 3.0
+    #: A heavy-tailed prior allows any level. So one that is this many times its centre is
+    #: reported already at this chance.
+    gross: float = 20.0
+    gross_alarm: float = 0.02
     #: The readings that a message names.
     named: int = 3
     #: A reading is named first if it lies this many times the others' range away from them.
@@ -64,8 +68,8 @@ def find_misfit(
             noise_at is not x
             and _unlikely(likelihood, noise_at, predictions, MISFIT.alarm)
             and (
-                _beyond_prior(priors, x, noise_at, len(likelihood.sources))
-                or _has_outlier(likelihood, x, predictions)
+                _beyond_prior(likelihood, priors, x, noise_at, predictions)
+                or _has_outliers(likelihood, x, predictions)
             )
         ):
             return None
@@ -148,21 +152,34 @@ def _unlikely(
     return bool((np.array(chances) < chance / len(groups)).any())
 
 
-def _beyond_prior(priors: Priors, x: Array, usual: Array, count: int) -> bool:
-    """Tell whether the `count` noise parameters lie further out than their prior allows."""
+def _beyond_prior(
+    likelihood: Likelihood, priors: Priors, x: Array, usual: Array, predictions: Array
+) -> bool:
+    """Tell whether the noise parameters lie further out than their prior allows."""
     found, centre = (priors.log_density_on_line(priors.unconstrain(v), v) for v in (x, usual))
     # Under a log-concave density, each entry's fall from the peak is at most exponential.
-    return bool(special.chdtrc(2 * count, max(0, 2 * (centre - found))) < MISFIT.alarm)
+    chance = special.chdtrc(2 * len(likelihood.sources), max(0, 2 * (centre - found)))
+    residuals = likelihood.scaled(usual, likelihood.observations.data - predictions)
+    is_gross = np.sqrt(np.mean(residuals**2)) > MISFIT.gross
+    return bool(chance < (MISFIT.gross_alarm if is_gross else MISFIT.alarm))
 
 
-def _has_outlier(likelihood: Likelihood, x: Array, predictions: Array) -> bool:
-    """Tell whether one reading stands out from the rest of its group, whatever the noise level."""
+def _has_outliers(likelihood: Likelihood, x: Array, predictions: Array) -> bool:
+    """Tell whether a few readings stand out from their group, whatever the noise level.
+
+    Each count is tested, up to a quarter of the group, since one outlier masks another.
+    """
     scores, discounted = likelihood.scores(x, predictions)
     fitted, groups = len(x) - len(likelihood.sources), _groups(likelihood)
     for group in groups:
-        *others, largest = np.sort(np.where(discounted, 0, scores**2)[group])
-        if (dof := len(others) - fitted) > 0 and sum(others) > 0:
-            chance = special.fdtrc(1, dof, largest / sum(others) * dof)
-            if chance * len(others) * len(groups) < MISFIT.alarm:
-                return True
+        squares = np.sort(np.where(discounted, 0, scores**2)[group])
+        size, counts = len(squares), np.arange(1, max(1, len(squares) // 4) + 1)
+        if not len(counts := counts[size - counts > fitted]):
+            continue
+        others, dof = np.cumsum(squares)[size - counts - 1], size - counts - fitted
+        with np.errstate(all="ignore"):
+            ratios = np.cumsum(squares[::-1])[counts - 1] / counts / (others / dof)
+            chances = special.fdtrc(counts, dof, ratios) * special.comb(size, counts)
+        if (chances[others > 0] * len(counts) * len(groups) < MISFIT.alarm).any():
+            return True
     return False

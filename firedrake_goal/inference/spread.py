@@ -29,7 +29,12 @@ class SpreadSettings:
 SPREAD = SpreadSettings()
 
 
-def spreads(structure: Structure, values: Array, neighbours: float = SPREAD.neighbours) -> Array:
+def spreads(
+    structure: Structure,
+    values: Array,
+    neighbours: float = SPREAD.neighbours,
+    key: float = SPREAD.key,
+) -> Array:
     """Return the spread of each entry of a QoI, from its values at some draws as rows.
 
     It is the standard deviation, unless a heavy tail inflates that.
@@ -38,7 +43,7 @@ def spreads(structure: Structure, values: Array, neighbours: float = SPREAD.neig
     deviation = values.std(axis=0)
     spread = np.maximum(np.clip((high - low) / 2, deviation / 10, deviation), np.finfo(float).tiny)
     for table in _tables(structure):
-        least = SPREAD.key * abs(middle[table]).max()
+        least = key * abs(middle[table]).max()
         floor = np.maximum(neighbours * spread[table].max(axis=0), least)
         spread[table] = np.maximum(spread[table], floor)
     return np.maximum(spread, SPREAD.value * abs(middle))
@@ -50,7 +55,8 @@ def yardsticks(likelihood: Likelihood, x: Array, values: Array, at: Array) -> Ar
     Beyond two spreads from the median of `values`, it grows with that distance.
     """
     observations = likelihood.observations
-    spread = spreads(observations.structure, values)
+    # The entries of a list may differ in their units. Callers allow for round-off themselves.
+    spread = spreads(observations.structure, values, key=0)
     noise, known = np.full(len(spread), np.inf), ~np.isnan(observations.data)
     noise[known] = likelihood.scale(x)
     # A gap that the readings pin down as well as themselves is judged as they are, by the noise.
@@ -58,6 +64,12 @@ def yardsticks(likelihood: Likelihood, x: Array, values: Array, at: Array) -> Ar
         pinned = spread[table] <= SPREAD.gap * (spread * known)[table].max(axis=0)
         spread[table] = np.maximum(spread[table], np.where(pinned, noise[table].min(axis=0), 0))
     return np.maximum(spread, abs(at - np.median(values, axis=0)) / 2)
+
+
+def switching(values: Array) -> Array:
+    """Tell which entries keep one value at most of some distinct draws, but not at all of them."""
+    share = np.mean(values == np.median(values, axis=0), axis=0)
+    return (share >= 0.5) & (share < 1)
 
 
 def _tables(structure: Structure) -> Iterator[Array]:

@@ -91,7 +91,11 @@ def test_a_sampled_noise_level_cannot_hide_a_misfit():
     for size in (1e-9, 1, 3):
         assert not found(size * errors, stats.halfnorm())
     assert "sampled noise has grown" in found(12 * errors, stats.halfnorm()).text
-    assert not found(300 * errors, stats.halfcauchy())
+    assert not found(15 * errors, stats.halfcauchy())
+    assert not found(30 * errors, stats.loguniform(1e-3, 1e3))
+    assert "sampled noise has grown" in found(300 * errors, stats.halfcauchy()).text
+    masked = np.where(np.isin(np.arange(COUNT), (3, 4)), -999, errors)
+    assert "qoi[4]" in found(masked, stats.loguniform(1e-3, 1e4)).text
     assert "qoi[3]" in found(np.where(np.arange(COUNT) == 3, -999, errors), stats.halfcauchy()).text
 
 

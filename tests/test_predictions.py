@@ -296,3 +296,10 @@ def test_two_ranks_and_two_members_agree_with_one():
     assert results(ensemble.comm, ensemble=ensemble) == pytest.approx(alone, abs=1e-6)
     assert results(COMM_WORLD) == pytest.approx(alone, abs=3e-4)
     assert np.array_equal(*COMM_WORLD.allgather(results(COMM_WORLD, seed=None)))
+
+
+@pytest.mark.slow
+def test_a_mean_that_rests_on_rare_draws_gets_a_warning():
+    forward = on_a_line(rod, fg.Derived(lambda a: (8 * a) ** 12, fg.PointValue(0.5)))
+    with pytest.warns(fg.ReliabilityWarning, match="a few rare draws"):
+        fg.expectation(forward, K, count=4000, seed=0, progress=False)

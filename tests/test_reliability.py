@@ -242,3 +242,19 @@ def test_a_local_sampler_that_stays_in_one_mode_warns():
     calibration = fg.Calibration(forward, {"a": stats.norm()}, noise=0.001, data=4)
     idata = quick_sample(calibration, sampler="pcn", chains=1)
     assert "did not visit 1 of the modes" in idata.attrs["warnings"]
+
+
+@pytest.mark.slow
+def test_a_tiny_entry_of_a_list_and_a_rare_threshold_are_checked():
+    def warnings_for(prediction, **options):
+        pair = pair_on(line(), qoi={"seen": SENSORS, "unseen": prediction})
+        data = {"seen": pair.estimate({"k": 1.0}).coarse["seen"]}
+        priors = {"k": stats.lognorm(0.3)}
+        calibration = fg.Calibration(pair, priors, noise=0.03, data=data, **options)
+        return quick_sample(calibration, 200).attrs
+
+    found = warnings_for(lambda u: [u * dx, 1e-20 * exp(60 * u) * dx])
+    assert "unseen[1] is probably biased" in found["warnings"]
+    step = fg.Derived(lambda a: conditional(a > 0.145, 1.0, 0.0), fg.PointValue(0.5))
+    found = warnings_for(step, about="auto")
+    assert "The prediction unseen" in found["warnings"] and found["expansion_points"] > 12

@@ -90,10 +90,11 @@ def place(full: ForwardMap, trainer: Trainer) -> Placed:
         new = [(x, solutions) for x, solutions in found if solutions]
         values = _predictions(full, trainer, covering)
         worst = max((_error(full, trainer, *pair, values) for pair in new), default=np.inf)
+        is_covered = worst <= PLACEMENT.covered_error and not _has_steps(trainer, full, values)
         placement = Placement(np.vstack([placement.points, *(x for x, _ in new)]), metric)
         solved += [solutions for _, solutions in new]
         full = _about(full, placement, solved, trainer)
-        if worst <= PLACEMENT.covered_error and not _has_steps(trainer, full, values):
+        if is_covered:
             break
     return Placed(full, placement, modes, covering)
 

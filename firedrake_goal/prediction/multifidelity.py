@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 from arviz_stats.base import array_stats
 
-from ..errors import SolveError
+from ..errors import SolveError, warn
 from ..reduction.dependencies import NotReducible
 from ..structure import Array
 from .draws import Draws
@@ -55,11 +55,13 @@ def corrected_mean(
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Return the mean and its error. `x` holds Markov chains, or `independent` batches of draws."""
-    rows, cheap, indicators = x.reshape(-1, x.shape[-1]), [], []
+    rows, cheap, indicators, tails = x.reshape(-1, x.shape[-1]), [], [], []
     for part in x:
         values, indicator = surrogate(part)
         cheap.append(values.mean(axis=0, keepdims=True) if independent else values)
         indicators.append(indicator)
+        squares = (values - np.median(values, axis=0)) ** 2
+        tails.append((squares.max(axis=0), squares.sum(axis=0)))
     # A reduced model is far off at a few draws, which uniform picks would seldom find. So half of
     # the chance is in proportion to the error indicator, and importance weights undo that.
     indicator, chances = np.concatenate(indicators), np.full(len(rows), 1 / len(rows))
@@ -70,6 +72,8 @@ def corrected_mean(
     fine, reduced = _solved(model, rows[picks]), surrogate(rows[picks])[0]
     differences = weights * (fine - reduced)
     mean = np.mean(cheap, axis=(0, 1)) + differences.mean(axis=0)
+    if len(rows) >= SETTINGS.many_draws:
+        _warn_of_tail(model, mean, np.max(tails, axis=0)[0], np.sum(tails, axis=0)[1])
 
     # The draws are a sample too. A good surrogate shows that error, and else the full solves must.
     def variance(values: Array) -> Array:
@@ -83,6 +87,18 @@ def corrected_mean(
     is_good = missed <= SETTINGS.useful_share**2 * whole
     of_draws = np.where(is_good, of_draws + missed / effective, whole / effective)
     return mean, np.sqrt(differences.var(axis=0, ddof=1) / solves + of_draws)
+
+
+def _warn_of_tail(model: FineModel, mean: Array, largest: Array, total: Array) -> None:
+    """Warn if one draw's squared deviation is much of the sum of them all."""
+    # Round-off in a constant entry may have any tail.
+    rare = (largest > SETTINGS.one_draw * total) & (np.sqrt(largest) > 1e-6 * abs(mean))
+    if rare.any():
+        warn(
+            f"The mean of {model.structure.label(int(rare.argmax()))} rests on a few rare draws, "
+            "so it may be off by many standard errors. Take more draws, or report a quantile.",
+            model.pool.rank,
+        )
 
 
 def _solved(model: FineModel, rows: Array) -> Array:

@@ -31,6 +31,9 @@ class PredictionSettings:
     lost: float = 10.0
     #: The independent Latin hypercubes for a mean over priors. Their scatter gives its error.
     batches: int = 32
+    #: A standard error is in doubt if one of this many draws has over this share of the variance.
+    many_draws: int = 1000
+    one_draw: float = 0.1
 
 
 SETTINGS = PredictionSettings()

@@ -15,7 +15,7 @@ from .gaussian import LowRankGaussian
 from .gradients import Slope
 from .likelihoods import Likelihood
 from .marginal import Marginal
-from .misfit import is_suspect
+from .misfit import find_misfit, is_suspect
 from .modes import no_start
 from .newton import NEWTON, Peak, climb
 from .posterior import Point, Posterior
@@ -125,8 +125,9 @@ def in_normal_scores(found: Approximation) -> Approximation:
 
 
 def conflict(found: Approximation) -> str | None:
-    """Say so if a field's mode lies far outside its prior."""
-    gaussian, structure = found.gaussian, found.posterior.priors.structure
+    """Say so if a field's mode lies far outside its prior. A misfit has its own warning."""
+    posterior, point = found.posterior, found.point
+    gaussian, structure = found.gaussian, posterior.priors.structure
     for name in structure.fields:
         own = structure.slices[name]
         # The prior expects the mode's square to be the variance that the data have removed.
@@ -135,10 +136,12 @@ def conflict(found: Approximation) -> str | None:
         )
         distance = float(np.linalg.norm(gaussian.mean[own]))
         if distance > np.hypot(LAPLACE.conflict[0] * informed**0.5, LAPLACE.conflict[1]):
+            if find_misfit(posterior.likelihood, posterior.priors, point.x, point.predictions):
+                return None
             return (
                 f"The data conflict with the prior of the field {name!r}: its most probable value "
                 f"lies {distance:.3g} prior standard deviations from the prior's mean, where about "
-                f"{informed**0.5:.2g} are usual. Check `mean`, `sigma`, `length` and their units."
+                f"{informed**0.5:.2g} are usual. Check the readings, and the prior's units."
             )
     return None
 

@@ -129,9 +129,10 @@ class Likelihood(ABC):
     def replicate(self, x: Array, predicted: Array, rng: np.random.Generator) -> Array:
         """Draw new readings for each row of `x` and of their predictions.
 
-        The rows take their random numbers in turn, so later rows do not change earlier ones.
+        The rows take their random numbers in turn, so later rows do not change earlier ones. A
+        likelihood that cannot draw gives NaN.
         """
-        raise TypeError(f"{type(self).__name__} cannot draw readings.")
+        return np.full(predicted.shape, np.nan)
 
     def scaled(self, x: Array, errors: Array) -> Array:
         """Return the errors of some predictions for each reading, in units of its noise."""

@@ -45,6 +45,8 @@ class NutsSettings:
     gain_power: float = -0.6
     #: Acceptance stays high until leapfrog is unstable, so a divergence moves it by this instead.
     divergence: float = -0.3
+    #: That leaves about one in a hundred, so any late in the tuning adds this margin.
+    margin: float = -0.15
     #: With a field, the time of a trajectory, and its variation. Means mix fastest near 2.3, and
     #: variances near π/2.
     time: float = 2.2
@@ -143,6 +145,8 @@ class NoUTurn(Kernel):
         if kernel is not self or latest.share == 1:
             steps = [chain.state["mean_log_step"] for chain in latest.chains]
             typical = float(np.median(steps))
+            if latest.share == 1 and any(chain.state["diverged"] for chain in latest.chains):
+                typical += NUTS.margin
             for chain, step in zip(latest.chains, steps, strict=True):
                 # A chain in a narrow place keeps its short step.
                 chain.state |= _restarted(step if step < typical - 1 else typical)
@@ -214,12 +218,13 @@ def _picks(size: int, count: int) -> Array:
 
 
 def _restarted(log_step: float) -> dict[str, Any]:
-    return {"log_step": log_step, "mean_log_step": log_step, "tuned": 0}
+    return {"log_step": log_step, "mean_log_step": log_step, "tuned": 0, "diverged": 0}
 
 
 def _adapt(state: dict[str, Any], acceptance: float, unstable: bool) -> None:
     """Move the log step size, and update its mean, in which later values weigh more."""
     state["tuned"] += 1
+    state["diverged"] += bool(unstable)
     change = (acceptance - state["target_accept"]) * (state["tuned"] + 1) ** NUTS.gain_power
     log_step = state["log_step"] + (min(change, NUTS.divergence) if unstable else change)
     state["log_step"] = min(

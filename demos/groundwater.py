@@ -96,7 +96,7 @@ print(laplace)
 # -------------
 # `sample` follows gradients, with that approximation as its preconditioner.
 
-idata = calibration.sample(400 if quick else 1000, tune=200 if quick else 500, seed=1)
+idata = calibration.sample(600 if quick else 1000, tune=200 if quick else 500, seed=1)
 print(f"{idata.attrs['sampler']}: {idata.attrs['gradient_evaluations']} gradients")
 fg.plot_field(idata, prior).savefig(figures / "groundwater_field.png", dpi=130)
 fg.write_field(figures / "groundwater.pvd", idata, prior)

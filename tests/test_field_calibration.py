@@ -137,7 +137,7 @@ def test_pcn_gives_the_closed_form():
 def test_an_unknown_noise_level_agrees_with_quadrature():
     case = LinearField(readings=30)
     calibration = case.calibration({"s": stats.lognorm(1.0, scale=0.5)}, noise="s")
-    logs = np.log(calibration.sample(700, tune=250, seed=1, progress=False).posterior.s)
+    logs = np.log(calibration.sample(1300, tune=200, seed=1, progress=False).posterior.s)
     grid = np.linspace(-5, 0, 200)
     evidence = [case.posterior(np.exp(2 * log) * np.eye(30))[2] for log in grid]
     weights = np.exp(evidence + stats.norm(np.log(0.5), 1).logpdf(grid))

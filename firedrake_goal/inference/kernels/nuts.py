@@ -49,7 +49,7 @@ class NutsSettings:
     margin: float = -0.15
     #: With a field, the time of a trajectory, and its variation. Means mix fastest near 2.3, and
     #: variances near π/2.
-    time: float = 2.2
+    time: float = 1.8
     time_jitter: float = 0.35
     #: It grows by the factor by which the draws are wider than the Gaussian, at this quantile of
     #: the field's nodes, and up to this limit.

@@ -143,6 +143,10 @@ def _quantile_function(name: str, distribution: Any) -> Callable[[Any], Any]:
     return quantile
 
 
+def _lognormal(y: Array, s: Array) -> Array:
+    return -(np.log(y) ** 2) / (2 * s**2) - np.log(s * y * np.sqrt(2 * np.pi))
+
+
 def family_log_densities(family: Any, arguments: list[Array]) -> Callable[[Array], Array]:
     """Return the log densities of entries from one of SciPy's families, along a last axis.
 
@@ -151,6 +155,8 @@ def family_log_densities(family: Any, arguments: list[Array]) -> Callable[[Array
     """
     *shapes, loc, scale = arguments
     (lower, upper), log_scale = family.support(*shapes), np.log(scale)
+    # Even SciPy's own method checks its argument for this one, the commonest prior.
+    standard: Any = _lognormal if family.name == "lognorm" else getattr(family, "_logpdf", None)
 
     def checked(x: Array) -> Array:
         return family.logpdf(x, *arguments)
@@ -159,7 +165,7 @@ def family_log_densities(family: Any, arguments: list[Array]) -> Callable[[Array
         y = (x - loc) / scale
         if not ((lower < y) & (y < upper)).all():
             return checked(x)
-        return family._logpdf(y, *shapes) - log_scale
+        return standard(y, *shapes) - log_scale
 
     samples = family.ppf([[0.01], [0.3], [0.6], [0.99]], *arguments)
     with contextlib.suppress(Exception), np.errstate(all="ignore"):

@@ -37,13 +37,22 @@ def mean_of(
             values = _solved(model, draws.rows).reshape(*draws.x.shape[:2], -1)
             return values.mean(axis=(0, 1)), np.sqrt(_variance_of_mean(values))
     surrogate = _surrogate(model, draws.rows) if reduce else None
-    if not priors:
-        return corrected_mean(model, surrogate or _nothing(model), draws.x, False, solves, rng)
-    if not surrogate:
+    if priors and not surrogate:
         values = _solved(model, np.vstack([priors.draw(1, rng) for _ in range(solves)]))
         return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(solves)
-    x = np.array([priors.draw(-(-count // SETTINGS.batches), rng) for _ in range(SETTINGS.batches)])
-    return corrected_mean(model, surrogate, x, True, solves, rng)
+    x, tails, size = draws.x, [], -(-count // SETTINGS.batches)
+    if priors:
+        x = np.array([priors.draw(size, rng) for _ in range(SETTINGS.batches)])
+
+    def watch(values: Array) -> None:
+        squares = (values - np.median(values, axis=0)) ** 2
+        tails.append((squares.max(axis=0), squares.sum(axis=0)))
+
+    surrogate = surrogate or _nothing(model)
+    mean, error = corrected_mean(model, surrogate, x, bool(priors), solves, rng, watch)
+    if x[..., 0].size >= SETTINGS.many_draws:
+        _warn_of_tail(model, mean, np.max(tails, axis=0)[0], np.sum(tails, axis=0)[1])
+    return mean, error
 
 
 def corrected_mean(
@@ -53,15 +62,18 @@ def corrected_mean(
     independent: bool,
     solves: int,
     rng: np.random.Generator,
+    watch: Callable[[Array], None] = lambda values: None,
 ) -> tuple[Array, Array]:
-    """Return the mean and its error. `x` holds Markov chains, or `independent` batches of draws."""
-    rows, cheap, indicators, tails = x.reshape(-1, x.shape[-1]), [], [], []
+    """Return the mean and its error. `x` holds Markov chains, or `independent` batches of draws.
+
+    `watch` is shown the surrogate's values for each of them.
+    """
+    rows, cheap, indicators = x.reshape(-1, x.shape[-1]), [], []
     for part in x:
         values, indicator = surrogate(part)
         cheap.append(values.mean(axis=0, keepdims=True) if independent else values)
         indicators.append(indicator)
-        squares = (values - np.median(values, axis=0)) ** 2
-        tails.append((squares.max(axis=0), squares.sum(axis=0)))
+        watch(values)
     # A reduced model is far off at a few draws, which uniform picks would seldom find. So half of
     # the chance is in proportion to the error indicator, and importance weights undo that.
     indicator, chances = np.concatenate(indicators), np.full(len(rows), 1 / len(rows))
@@ -72,8 +84,6 @@ def corrected_mean(
     fine, reduced = _solved(model, rows[picks]), surrogate(rows[picks])[0]
     differences = weights * (fine - reduced)
     mean = np.mean(cheap, axis=(0, 1)) + differences.mean(axis=0)
-    if len(rows) >= SETTINGS.many_draws:
-        _warn_of_tail(model, mean, np.max(tails, axis=0)[0], np.sum(tails, axis=0)[1])
 
     # The draws are a sample too. A good surrogate shows that error, and else the full solves must.
     def variance(values: Array) -> Array:

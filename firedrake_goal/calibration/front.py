@@ -258,8 +258,8 @@ class Calibration:
         if isinstance(modes := offline.modes(), Mixture):
             x = maximise(self._posterior(), modes, self._pool)
         else:
-            x = most_probable(self._posterior(), offline.laplace())
             found = offline.laplace()
+            x = most_probable(self._posterior(), found)
             for message in filter(None, (*found.warnings, conflict(found))):
                 warn(message, self._pool.rank)
         reliability.check_maximum(offline, x)

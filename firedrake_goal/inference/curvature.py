@@ -197,11 +197,9 @@ class Curvature:
     def dominant(self) -> Subspace:
         """Return the directions whose eigenvalues matter.
 
-        With many readings this is the adaptive range finder of N. Halko, P. G. Martinsson and
-        J. A. Tropp, SIAM Rev. 53 (2011) 217.
+        It serves many readings, where `whole` is dear. It is the adaptive range finder of
+        N. Halko, P. G. Martinsson and J. A. Tropp, SIAM Rev. 53 (2011) 217.
         """
-        if self.is_small:
-            return self.whole()
         rng, basis, largest = np.random.default_rng(0), self._units(), np.inf
         parts = [self.tangents(basis)]
         while True:
@@ -243,14 +241,21 @@ def _orthonormal(rows: Array, basis: Array) -> Array:
     return rows
 
 
-def gaussian_of(subspace: Subspace, hessian: Array, mean: Array) -> LowRankGaussian:
-    """Return the Gaussian with this precision in a subspace. Negative curvature counts as positive.
+def scaled_spectrum(hessian: Array) -> tuple[Array, Array, Array]:
+    """Return the units that scale the diagonal to 1, and the eigenvalues and vectors in them.
 
-    Scaling the diagonal to 1 keeps the wide directions accurate beside very narrow ones.
+    That keeps the wide directions accurate beside very narrow ones. Negative curvature counts as
+    positive.
     """
     unit = np.sqrt(np.maximum(abs(np.diag(hessian)), 1))
     values, vectors = np.linalg.eigh(hessian / np.outer(unit, unit))
-    root = vectors / np.sqrt(np.maximum(abs(values), 1e-16)) / unit[:, None]
+    return unit, np.maximum(abs(values), 1e-16), vectors
+
+
+def gaussian_of(subspace: Subspace, hessian: Array, mean: Array) -> LowRankGaussian:
+    """Return the Gaussian with this precision in a subspace."""
+    unit, values, vectors = scaled_spectrum(hessian)
+    root = vectors / np.sqrt(values) / unit[:, None]
     directions, scales, _ = np.linalg.svd(root)
     return LowRankGaussian(
         mean, directions.T @ subspace.basis, scales.clip(1e-150, CURVATURE.widest)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from ..structure import Array
-from .curvature import Curvature, Subspace
+from .curvature import Curvature, Subspace, scaled_spectrum
 
 # The step in z of central differences, and the longest move before the model is linearised anew.
 _STEP = 1e-2
@@ -42,9 +42,7 @@ class Marginal:
         if not (np.isfinite(joint) and np.isfinite(pull).all()):
             return -1e100
         hessian = self._prior + curvature.weighted(self._tangents, x) @ self._tangents.T
-        unit = np.sqrt(np.maximum(abs(np.diag(hessian)), 1))
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(unit, unit))
-        values = np.maximum(abs(values), 1e-16)
+        unit, values, vectors = scaled_spectrum((hessian + hessian.T) / 2)
         gain = ((pull / unit @ vectors) ** 2 / values).sum()
         return float(joint + (gain - np.log(values).sum()) / 2 - np.log(unit).sum())
 

@@ -42,6 +42,7 @@ from helpers import flat, laplace, line, mean, pair_on, quick_sample
 from scipy.stats import halfnorm, lognorm, norm, uniform
 
 import firedrake_goal as fg
+from firedrake_goal.reduction.codegen import structs
 
 slow = pytest.mark.slow
 
@@ -94,6 +95,14 @@ def test_against_plain_firedrake(make):
     case = make()
     idata = assert_reduced(case.calibration(), case.plain(1e-11), case.noise)
     assert idata.attrs["fine_solves"] <= 60 and idata.attrs["quadrature_points"] > 0
+
+
+@slow
+@pytest.mark.parametrize("lanes", [2, 4, 8])
+def test_the_vector_width_of_each_kind_of_processor(lanes, monkeypatch):
+    monkeypatch.setattr(structs, "FLAGS", (*structs.FLAGS, f"-DLANES={lanes}"))
+    case = cases.diffusion(10)
+    assert_reduced(case.calibration(), case.plain(1e-11), case.noise)
 
 
 @slow

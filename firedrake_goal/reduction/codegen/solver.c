@@ -2,7 +2,7 @@
  *
  * The coordinates of one time level are one row of y. Each stage owns some columns: its unknowns,
  * and after them the known coordinates of its essential data. Matrices are stored by columns, which
- * are padded to whole vectors. Every sum has a fixed order, so results repeat to the last bit. */
+ * are padded to the widest vector. Every sum has a fixed order, so results repeat to the last bit. */
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
@@ -13,7 +13,18 @@
 #define CLEAR(a, n) memset(a, 0, (n) * sizeof(double))
 #define COPY(to, from, n) memcpy(to, from, (n) * sizeof(double))
 
-typedef double Vector __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+/* A vector fills one register. GCC splits a wider one through memory, which is several times slower. */
+#ifndef LANES
+#if defined __AVX512F__
+#define LANES 8
+#elif defined __AVX__
+#define LANES 4
+#else
+#define LANES 2
+#endif
+#endif
+
+typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 typedef void (*Kernel)(int m, const double *w, const double *x, const double *s, const double *dw,
                        const double *ds, double *f);
 
@@ -73,12 +84,12 @@ static int is_finite(double value) {
 /* y += A x */
 static inline void multiply(long rows, long count, const double *A, const double *x, double *y) {
   long i = 0;
-  for (; i + 4 * WIDTH <= rows && rows > 6 * WIDTH; i += 4 * WIDTH) {
+  for (; i + 4 * LANES <= rows && rows > 6 * LANES; i += 4 * LANES) {
     Vector sums[4] = {0};
-    EACH(j, count) EACH(k, 4) sums[k] += AT(A + j * rows + i + k * WIDTH) * x[j];
-    EACH(k, 4) AT(y + i + k * WIDTH) += sums[k];
+    EACH(j, count) EACH(k, 4) sums[k] += AT(A + j * rows + i + k * LANES) * x[j];
+    EACH(k, 4) AT(y + i + k * LANES) += sums[k];
   }
-  for (; i < rows; i += WIDTH) {
+  for (; i < rows; i += LANES) {
     Vector sums[4] = {0};
     long j = 0;
     for (; j + 4 <= count; j += 4) EACH(k, 4) sums[k] += AT(A + (j + k) * rows + i) * x[j + k];
@@ -89,7 +100,7 @@ static inline void multiply(long rows, long count, const double *A, const double
 
 /* The same for WIDTH columns of x and y at once, which share each load from A. */
 static void multiply_block(long rows, long count, const double *A, const double *x, double *y, long stride) {
-  for (long i = 0; i < rows; i += WIDTH) {
+  for (long i = 0; i < rows; i += LANES) {
     Vector sums[WIDTH] = {0};
     EACH(j, count) {
       Vector a = AT(A + j * rows + i);
@@ -100,14 +111,14 @@ static void multiply_block(long rows, long count, const double *A, const double 
 }
 
 static inline void add_scaled(long size, double factor, const double *x, double *y) {
-  for (long i = 0; i < size; i += WIDTH) AT(y + i) += factor * AT(x + i);
+  for (long i = 0; i < size; i += LANES) AT(y + i) += factor * AT(x + i);
 }
 
 static inline double norm(long size, const double *x) {
   Vector sums = {0};
   double total = 0;
-  for (long i = 0; i < size; i += WIDTH) sums += AT(x + i) * AT(x + i);
-  EACH(k, WIDTH) total += sums[k];
+  for (long i = 0; i < size; i += LANES) sums += AT(x + i) * AT(x + i);
+  EACH(k, LANES) total += sums[k];
   return sqrt(total);
 }
 
@@ -254,7 +265,7 @@ static int factorise(Model *model, Stage *stage) {
           EACH(k, WIDTH) {
             long j = block + k - (t->first - stage->first);
             if (0 <= j && j < t->count)
-              for (long q = 0; q < m; q += WIDTH) AT(rule->products + k * m + q) += AT(slope + q) * AT(t->values + j * m + q);
+              for (long q = 0; q < m; q += LANES) AT(rule->products + k * m + q) += AT(slope + q) * AT(t->values + j * m + q);
           }
         }
         const Test *t = rule->tests + flux;

@@ -13,7 +13,7 @@ from pyop2.compilation import load
 from ...structure import Array
 from .pointwise import FLAGS
 
-#: The numbers in one vector of ``solver.c``.
+#: The numbers in the widest vector of ``solver.c``.
 WIDTH = 8
 
 

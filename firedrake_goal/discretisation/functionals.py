@@ -14,8 +14,8 @@ from firedrake.mesh import VertexOnlyMeshMissingPointsError
 
 from .._compat import interpolator
 from ..errors import ModelError
+from ..modelling.cloud import input_positions, is_immersed, point_cloud
 from ..modelling.expressions import as_tensor, entries_of, is_zero
-from ..modelling.point_map import input_positions
 from ..structure import Array
 from .context import AssemblyContext, derivative
 from .dofs import read, write
@@ -172,9 +172,9 @@ def _broken_nodes(mesh: Any, element: Any) -> tuple[Array, Array]:
 def _located(context: AssemblyContext, points: Array) -> tuple[Any, Array]:
     """Return a mesh of some points, and the positions among them of those that this rank owns."""
     try:
-        cloud = _cloud(context.step.mesh, points, "error")
+        cloud = point_cloud(context.step.mesh, points)
     except VertexOnlyMeshMissingPointsError:
-        found = input_positions(_cloud(context.step.mesh, points, "ignore"))
+        found = input_positions(point_cloud(context.step.mesh, points, "ignore"))
         found = np.concatenate(context.dofs.comm.allgather(found))
         raise _outside(np.delete(points, found, axis=0)) from None
     positions = input_positions(cloud)
@@ -183,10 +183,6 @@ def _located(context: AssemblyContext, points: Array) -> tuple[Any, Array]:
     if beyond.size:
         raise _outside(points[np.sort(beyond)])
     return cloud, positions
-
-
-def _cloud(mesh: Any, points: Array, missing: str) -> Any:
-    return fd.VertexOnlyMesh(mesh, points, missing_points_behaviour=missing, redundant=True)
 
 
 # A point on a curved boundary may miss the mesh's polygon by this share of a cell.
@@ -206,7 +202,7 @@ _HEIGHT = 0.25
 
 def _is_off_surface(mesh: Any, cloud: Any) -> Array | bool:
     """Tell which points lie off a surface or curve: Firedrake projects them from any distance."""
-    if mesh.geometric_dimension == mesh.topological_dimension:
+    if not is_immersed(mesh):
         return False
     volumes = fd.assemble(fd.TestFunction(cells := fd.FunctionSpace(mesh, "DG", 0)) * fd.dx)
     sizes = fd.Function(cells)

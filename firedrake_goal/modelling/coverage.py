@@ -15,6 +15,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..structure import Array
+from .cloud import cells_away
 
 # A point may always lie outside its cell by this much, in reference coordinates.
 _REACH = 0.05
@@ -40,10 +41,7 @@ def in_gap(mesh: Any, points: Array) -> Array:
         heights = np.linalg.norm(own - feet, axis=1)
         diameters = np.linalg.norm(np.ptp(corners[cells], axis=1), axis=1)
         along = np.linalg.norm(corners[cells] - own[:, None], axis=2).min(axis=1)
-        allowed = np.minimum(_STEEPEST * along, _HIGHEST * diameters)
-        if _is_immersed(mesh):
-            allowed = np.maximum(allowed, _REACH * diameters)
-        missed[missed] = heights > allowed
+        missed[missed] = heights > np.minimum(_STEEPEST * along, _HIGHEST * diameters)
     return missed
 
 
@@ -55,16 +53,8 @@ def within_reach(mesh: Any, points: Array) -> Array:
     return points
 
 
-def _is_immersed(mesh: Any) -> bool:
-    return bool(mesh.geometric_dimension > mesh.topological_dimension)
-
-
 def _outside(mesh: Any, points: Array, reach: float) -> Array:
-    """Tell which points may be in no cell. Firedrake does not see a height above a surface."""
-    if _is_immersed(mesh):
-        return np.ones(len(points), bool)
-    cells, _, distances = mesh.locate_cells_ref_coords_and_dists(points)
-    return mesh.comm.allreduce(((cells >= 0) & (distances < reach)).astype(int)) == 0
+    return mesh.comm.allreduce((cells_away(mesh, points) < reach).astype(int)) == 0
 
 
 def _gathered(mesh: Any, space: Any) -> Array:

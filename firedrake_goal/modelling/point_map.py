@@ -12,8 +12,9 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from .._compat import interpolator
-from ..errors import ModelError
+from ..errors import ModelError, warn
 from ..structure import Array
+from .cloud import input_positions, point_cloud
 from .coverage import in_gap, vertices, within_reach
 from .elements import Mean, Projection, lagrange_like
 from .expressions import entries_of
@@ -26,6 +27,8 @@ Position = Callable[[Array], Any] | None
 # rounding errors, in a direction that no mesh follows, picks the same cell on any number of ranks.
 _NUDGE = 3e-14 * np.array([1, 0.618, 0.271])
 _LISTED = 5
+# Metres for centimetres, or for anything smaller, shrink a mesh by more than this.
+_SHRUNK = 50
 
 
 def require_cover(source: Any, target: Any, position: Position, what: str, advice: str) -> None:
@@ -35,15 +38,30 @@ def require_cover(source: Any, target: Any, position: Position, what: str, advic
     points = vertices(target)
     moved = positioned(position, points, source.geometric_dimension)
     if not (missed := np.flatnonzero(in_gap(source, moved))).size:
-        return
+        return _warn_of_units(source, moved)
     missed = missed[np.lexsort(points[missed].T[::-1])]
     shown = missed[np.linspace(0, len(missed) - 1, min(len(missed), _LISTED)).astype(int)]
     listed = [_text(points[i]) + (f" at {_text(moved[i])}" if position else "") for i in shown]
-    box = " to ".join(_text(corner(points[missed], axis=0)) for corner in (np.min, np.max))
     raise ModelError(
-        f"{what}: {len(missed)} of {len(points)} points lie outside it, in the box from {box}. "
+        f"{what}: {len(missed)} of {len(points)} points lie outside it, in {_box(points[missed])}. "
         f"Among them are {', '.join(listed)}. {advice}"
     )
+
+
+def _warn_of_units(source: Any, points: Array) -> None:
+    """Warn if the points fill so little of `source` that their units are probably others."""
+    own = vertices(source)
+    extent, whole = np.ptp(points, axis=0), np.ptp(own, axis=0)
+    if extent.any() and (_SHRUNK * extent <= whole).all():
+        warn(
+            f"One mesh reads only a tiny part of the other: its points lie in {_box(points)}, and "
+            f"the other fills {_box(own)}. Check the units of both meshes, and of any `position`.",
+            source.comm.rank,
+        )
+
+
+def _box(points: Array) -> str:
+    return f"the box from {_text(points.min(axis=0))} to {_text(points.max(axis=0))}"
 
 
 def _text(point: Array) -> str:
@@ -74,7 +92,7 @@ class PointMap:
         self.is_nodal = self._change is None
         points = within_reach(source, positioned(position, points, source.geometric_dimension))
         points += _NUDGE[: points.shape[1]] * abs(points).max(axis=0)
-        self._cloud = fd.VertexOnlyMesh(source, points, redundant=True)
+        self._cloud = point_cloud(source, points)
         self._space = fd.VectorFunctionSpace(self._cloud, "DG", 0, dim=target.value_size)
         self._values, self._weights = fd.Function(self._space), fd.Cofunction(self._space.dual())
         self._sampled, self._target = (s.dof_dset.layout_vec.duplicate() for s in (sampled, target))
@@ -153,11 +171,3 @@ class PointMap:
 
 def _flat(expression: Any) -> Any:
     return expression if len(expression.ufl_shape) == 1 else fd.as_vector(entries_of(expression))
-
-
-def input_positions(cloud: Any) -> Array:
-    """Return the position in the given list of each point of a cloud that this rank owns."""
-    numbered = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
-    numbered.dat.data_wo[:] = np.arange(len(numbered.dat.data_ro))
-    local = fd.assemble(fd.interpolate(numbered, fd.FunctionSpace(cloud, "DG", 0)))
-    return np.rint(local.dat.data_ro).astype(int)

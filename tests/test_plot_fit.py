@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import line, pair_on, quick_sample
 from scipy import stats
 from test_noise import PLACES, TIMES
@@ -45,3 +46,16 @@ def test_without_data_it_shows_the_error_of_the_qoi_and_repeats_warnings():
         fg.plot_fit(idata, probability=90)
     with pytest.raises(fg.ModelError, match="no group posterior_predictive"):
         fg.plot_fit(idata.drop_nodes("posterior_predictive"))
+
+
+@pytest.mark.parametrize("order", [["one", "two"], ["two", "one"]])
+def test_the_posteriors_of_rival_models_share_a_figure(order):
+    def tree(*names):
+        draws = np.random.default_rng(0).standard_normal((1, 200))
+        group = xr.Dataset({name: (("chain", "draw"), draws) for name in names})
+        return xr.DataTree.from_dict({"posterior": group, "prior": 2 * group})
+
+    trees = {"one": tree("k"), "two": tree("k", "h")}
+    figure = fg.plot_posterior({label: trees[label] for label in order})
+    shown = {ax.get_xlabel(): set(ax.get_legend_handles_labels()[1]) for ax in figure.axes}
+    assert shown == {"k": {"prior", "one", "two"}, "h": {"prior", "two"}}

@@ -85,7 +85,8 @@ def plot_posterior(
     Parameters
     ----------
     idata
-        The result of `Calibration.sample`, or a dict from labels to such results.
+        The result of `Calibration.sample`, or a dict from labels to such results. These may be of
+        models with other parameters. A name's prior is that of the first result that has it.
     truth
         Values to mark.
     zoom
@@ -97,12 +98,18 @@ def plot_posterior(
     """
     trees = {"posterior": idata} if isinstance(idata, xr.DataTree) else idata
     posteriors = {label: _entries(tree["posterior"]) for label, tree in trees.items()}
-    prior = _entries(next(iter(trees.values()))["prior"])
+    # Rival models may have other names. Each name gets the prior of the first result that has it.
+    prior: dict[str, Array] = {}
+    for tree in trees.values():
+        prior |= {name: own for name, own in _entries(tree["prior"]).items() if name not in prior}
+    prior = {
+        name: own for name, own in prior.items() if any(name in p for p in posteriors.values())
+    }
     if not prior:
         raise ModelError(
             "`plot_posterior` shows numbers, and only fields were sampled. Use `plot_field`."
         )
-    fields = field_names(next(iter(trees.values()))["posterior"])
+    fields = [name for tree in trees.values() for name in field_names(tree["posterior"])]
     marks = {
         label: np.asarray(value)[index]
         for name, value in (truth or {}).items()
@@ -111,7 +118,7 @@ def plot_posterior(
     }
     figure, axes = panels(len(prior))
     for ax, (name, prior_draws) in zip(axes, prior.items(), strict=True):
-        draws = [posterior[name] for posterior in posteriors.values()]
+        draws = [posterior[name] for posterior in posteriors.values() if name in posterior]
         low, high = np.quantile(np.concatenate(draws), [0.001, 0.999])
         prior_low, prior_high = np.quantile(prior_draws, [0.005, 0.95])
         # A narrow posterior must stay visible, so the prior may widen the view only so far.
@@ -120,7 +127,9 @@ def plot_posterior(
             max(min(low, prior_low), low - room), min(max(high, prior_high), high + room), 400
         )
         ax.fill_between(grid, _density(prior_draws, grid), color="0.8", label="prior")
-        for index, (label, values) in enumerate(zip(posteriors, draws, strict=True)):
+        for index, (label, posterior) in enumerate(posteriors.items()):
+            if (values := posterior.get(name)) is None:
+                continue
             style = ("-", "--", "-.")[index % 3]
             ax.plot(grid, _density(values, grid), style, color=f"C{index}", label=label)
             ax.axvline(values.mean(), color=f"C{index}", linewidth=0.8, linestyle=":")

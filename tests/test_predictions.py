@@ -25,6 +25,8 @@ from scipy import signal, stats
 
 import firedrake_goal as fg
 from firedrake_goal.prediction import multifidelity, training
+from firedrake_goal.prediction.front import _set_up
+from firedrake_goal.prediction.jumps import has_threshold
 from firedrake_goal.reduction.dependencies import NotReducible
 
 K = {"k": stats.lognorm(0.3)}
@@ -105,6 +107,24 @@ def test_an_exceedance_is_right_at_the_draws_beside_its_threshold():
     assert found.attrs["fine_solves"] < 100
 
 
+@pytest.mark.parametrize(
+    ("factor", "expected"),
+    [
+        (lambda u, t, k, c: fg.Table([0, 1], [1, 2])(t) * fg.Table([0, 1], [1, 2])(u), False),
+        (lambda u, t, k, c: conditional(t > c, 1, 0), False),
+        (lambda u, t, k, c: conditional(t > k, 1, 0), True),
+        (lambda u, t, k, c: conditional(fg.Table([0, 1], [1, 2])(u) > 1.5, 1, 0), True),
+    ],
+)
+def test_only_a_condition_that_a_draw_can_move_is_a_threshold(factor, expected):
+    model = fg.Model(lambda u, v, u_t, k: u_t * v * dx + rod(u, v, k), line(), initial=0)
+    forward = fg.ForwardModel(
+        model, lambda u, t, k, c=0.3: factor(u, t, k, c) * u * dx, time=fg.TimeGrid(1, step=0.5)
+    )
+    fine, _, _ = _set_up(forward, K, 5, 0, None, False)
+    assert has_threshold(fine.full.bound) == expected
+
+
 def test_the_warnings_of_the_draws_travel():
     forward, idata = calibrated()
     idata = idata.isel(draw=[0, 1]).copy()
@@ -115,6 +135,7 @@ def test_the_warnings_of_the_draws_travel():
         fg.expectation(forward, idata)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_over_wide_priors_agrees_with_plain_firedrake():
     case = cases.diffusion(8)
     case.forms = lambda u: [u * dx, 1e-12 * inner(grad(u), grad(u)) * dx]
@@ -269,7 +290,7 @@ def test_neither_a_surrogates_offset_nor_the_units_change_the_estimate(seed, off
 @pytest.mark.slow
 def test_a_poor_reduced_model_leaves_the_mean_unbiased(monkeypatch):
     def train(self, tolerance):
-        reduced.append(self.greedy.learner.build(0.9, 1e3 * tolerance, nested=False))
+        reduced.append(self.greedy.learner.build(0.9, 1e3 * tolerance))
         return reduced[-1]
 
     monkeypatch.setattr(training.Training, "train", train)

@@ -40,7 +40,7 @@ def _reduced(model: FineModel, all_rows: Array) -> tuple[Array, dict[str, Any]]:
         spread = spread_of(values[repeats][trusted[repeats]])
         allowed = training.tolerance(SETTINGS.checked_share, spread)
         if (tolerance <= allowed).all():
-            if has_threshold(model.full.bound.problem.traced.qoi) and trusted.any():
+            if has_threshold(model.full.bound) and trusted.any():
                 # With one vector, both models are the same, and only the truncation tells.
                 off = np.maximum(states[trusted], training.greedy.truncation)
                 trusted[trusted] = ~near_a_jump(

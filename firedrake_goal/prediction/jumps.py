@@ -11,15 +11,25 @@ import numpy as np
 import ufl
 
 from ..modelling.expressions import coefficients, nodes
-from ..modelling.outputs import Outputs
+from ..modelling.lookup import Lookup
+from ..reduction.full_order import BoundProblem
 from ..structure import Array
 
 
-def has_threshold(qoi: Outputs) -> bool:
-    """Tell whether a QoI holds a condition on more than the position."""
+def has_threshold(bound: BoundProblem) -> bool:
+    """Tell whether the QoI holds a condition that a draw can move. A `Table` has no jumps."""
+    qoi, context = bound.problem.traced.qoi, bound.problem.fine.context
     items = [*(term.item for term in qoi.terms), *(c.expression for c in qoi.combinations)]
-    conditions = [n for item in items for n in nodes(item) if isinstance(n, ufl.classes.Condition)]
-    return bool(coefficients(conditions))
+    conditions = [
+        node.ufl_operands[0]
+        for item in items
+        for node in nodes(item)
+        if isinstance(node, ufl.classes.Conditional) and not Lookup.of(node)
+    ]
+    moving = {*context.state, *(symbol for c in qoi.combinations for symbol in c.operands)}
+    return bool(
+        moving & set(coefficients(conditions)) or context.indices(*conditions) & bound.sampled
+    )
 
 
 def near_a_jump(

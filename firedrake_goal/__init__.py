@@ -23,7 +23,7 @@ from .estimation.taylor import TaylorCheck
 from .fields import Matern, write_field
 from .forward import ForwardModel
 from .inference.likelihoods import GaussianNoise, LogNormalNoise, StudentNoise
-from .modelling.fields import FieldValue
+from .modelling.field_qoi import FieldValue
 from .modelling.model import Model
 from .modelling.quantities import AtTime, Derived, PointValue, TimeAverage
 from .modelling.table import Table

@@ -40,7 +40,7 @@ _RECORDS = contextvars.ContextVar[tuple[list[str], ...]]("records", default=())
 
 
 def record(message: str) -> None:
-    """Hand a warning to the innermost `recording` only, whose owner issues it later."""
+    """Hand a warning to the innermost `recording` only: it is issued earlier or later."""
     for messages in _RECORDS.get()[-1:]:
         messages.append(message)
 

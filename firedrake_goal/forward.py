@@ -11,7 +11,7 @@ import pyadjoint
 
 from .discretisation.embedding import Embedding
 from .discretisation.transfer import connect
-from .errors import ModelError, require_choice
+from .errors import ModelError, record, recording, require_choice
 from .estimation import gradients
 from .estimation.estimators import NAMES, qoi_error
 from .estimation.expansion import Expansion
@@ -19,7 +19,7 @@ from .estimation.problem import Problem
 from .estimation.singular import warn_of_nullspace
 from .estimation.taping import private_tape
 from .modelling.declaration import Declaration, Value
-from .modelling.field_values import FieldValues
+from .modelling.field_parameter import FieldParameter
 from .modelling.model import Model
 from .modelling.timegrid import TimeGrid
 from .structure import Array
@@ -30,12 +30,14 @@ Values = Mapping[str, Any]
 class Experiment:
     """The base of `ForwardModel` and `ModelPair`: a declaration, fixed values and problems."""
 
-    def __init__(self, declaration: Declaration) -> None:
-        self._declaration = declaration
+    def __init__(self, models: Mapping[str, Model], *declared: Any) -> None:
         self._fixed: dict[str, Value] = {}
         self._problems: dict[Hashable, Problem] = {}
-        coarse, fine = declaration.coarse or declaration.fine, declaration.fine
-        with private_tape():
+        #: The warnings about the models. Each is issued once, and every result keeps it.
+        self._warnings: list[str] = []
+        with private_tape(), recording(self._warnings):
+            self._declaration = declaration = Declaration(models, *declared)
+            coarse, fine = declaration.coarse or declaration.fine, declaration.fine
             self._connection = connect(coarse.model.space, fine.model.space, declaration.transfer)
 
     def given(self, values: Values) -> Self:
@@ -86,7 +88,7 @@ class Experiment:
             if (
                 name in self._declaration.default_fields
                 and name not in given
-                and isinstance(value, FieldValues)
+                and isinstance(value, FieldParameter)
             ):
                 raise ModelError(
                     f"`about` replaces the field {name!r}, so `values` must give it too."
@@ -99,9 +101,11 @@ class Experiment:
         given = (moved or {}) | given
         key = self._declaration.key(given)
         if key not in self._problems:
-            with private_tape():
+            with private_tape(), recording(self._warnings):
                 traced = self._declaration.trace(given, isinstance(self._connection, Embedding))
                 self._problems[key] = Problem(traced, self._connection)
+        for message in self._warnings:
+            record(message)
         return self._problems[key]
 
     def _gradient(self, values: Values, estimator: str) -> dict[str, Any]:
@@ -149,7 +153,7 @@ class ForwardModel(Experiment):
     """
 
     def __init__(self, model: Model, qoi: Any, *, time: TimeGrid | None = None) -> None:
-        super().__init__(Declaration({"": model}, qoi, time))
+        super().__init__({"": model}, qoi, time)
 
     def __call__(self, values: Values | None = None) -> Any:
         """Compute Q(u) with a full solve.

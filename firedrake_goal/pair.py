@@ -13,7 +13,6 @@ from .estimation.estimators import qoi_error
 from .estimation.expansion import ERRORS, Expansion
 from .estimation.singular import warn_of_nullspace
 from .forward import Experiment, Values
-from .modelling.declaration import Declaration
 from .modelling.model import Model
 from .modelling.timegrid import TimeGrid
 from .modelling.transfer import Transfer
@@ -52,8 +51,7 @@ class ModelPair(Experiment):
         coarse_qoi: Any = None,
         transfer: Transfer | None = None,
     ) -> None:
-        models = {"coarse": coarse, "fine": fine}
-        super().__init__(Declaration(models, qoi, time, coarse_qoi, transfer))
+        super().__init__({"coarse": coarse, "fine": fine}, qoi, time, coarse_qoi, transfer)
 
     def estimate(
         self,
@@ -89,8 +87,12 @@ class ModelPair(Experiment):
         problem = self._problem(given, moved)
         mu = problem.traced.vector(given)
         with problem.working() as input_values:
-            anchor = None if about is None else problem.anchor(problem.traced.vector(given | moved))
-            expansion = Expansion(problem, mu, errors, anchor)
+            point = (
+                None
+                if about is None
+                else problem.linearisation_point(problem.traced.vector(given | moved))
+            )
+            expansion = Expansion(problem, mu, errors, point)
             warn_of_nullspace(problem, mu)
         return Estimate(expansion, input_values)
 

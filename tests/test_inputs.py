@@ -148,7 +148,7 @@ def test_a_write_through_a_held_array_is_seen_at_once(source):
     assert calibration.qoi_error({"a": 2.0}) == pytest.approx(8)
 
 
-def test_a_quick_read_compares_no_array_that_nobody_holds(monkeypatch):
+def test_a_lazy_read_compares_no_array_that_nobody_holds(monkeypatch):
     f = Function(V).assign(1)
     model = fg.Model(lambda u, v: (u - f) * v * dx, V, bcs=DirichletBC(V, 2 * f, 1))
     forward = fg.ForwardModel(model, mean)
@@ -156,7 +156,7 @@ def test_a_quick_read_compares_no_array_that_nobody_holds(monkeypatch):
     inputs = forward._bind(None)[0].inputs
     before = inputs.read()
     monkeypatch.setattr(np, "array_equal", None)
-    assert inputs.read(quick=True) is before
+    assert inputs.read(lazy=True) is before
 
 
 def test_known_data_may_be_interpolated_in_a_form():

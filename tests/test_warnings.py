@@ -5,7 +5,8 @@ import warnings
 import arviz
 import pytest
 import xarray as xr
-from helpers import line, no_doubts, pair_on, quick_sample, reaction
+from firedrake import DirichletBC, dx, exp
+from helpers import line, mean, no_doubts, pair_on, quick_sample, reaction
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import lognorm
@@ -64,6 +65,25 @@ def test_the_warnings_of_the_arguments_and_of_the_set_up_are_kept(tmp_path, monk
     for tree in (first, resumed):
         assert "'spare' has a prior" in stored_warnings(tree)[0]
         assert stored_warnings(tree)[1] == "It is singular."
+
+
+def test_a_warning_that_a_model_gave_earlier_is_kept():
+    V = line()
+    model = fg.Model(lambda u, v, k: reaction(u, v, k) + v * dx(7), V, bcs=DirichletBC(V, 0, 1))
+    forward, priors = fg.ForwardModel(model, mean), {"k": lognorm(0.3)}
+    (message,) = messages_of(lambda: forward({"k": 1}))[1]
+    idata = quick_sample(fg.Calibration(forward.given({}), priors, noise=0.01, data=0.08))
+    assert "tag 7" in message and message in stored_warnings(idata)
+    assert message in stored_warnings(fg.predict(forward, priors, count=3, progress=False))
+
+
+def test_a_warning_that_a_prior_gave_earlier_is_kept():
+    V = line()
+    prior, (message,) = messages_of(lambda: fg.Matern(V, sigma=0.1, length=1e-4))
+    model = fg.Model(lambda u, v, m: reaction(u, v, exp(m)), V, bcs=DirichletBC(V, 0, 1))
+    forward = fg.ForwardModel(model, mean)
+    idata = quick_sample(fg.Calibration(forward, {"m": prior}, noise=0.1, data=0.08), 3, tune=0)
+    assert "far below the spacing" in message and message in stored_warnings(idata)
 
 
 def test_a_file_says_that_it_is_unchecked_until_the_run_is_finished(tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError, choices, require_choice, warn
+from ..errors import ModelError, choices, record, require_choice, warn
 from ..estimation.estimators import NAMES
 from ..estimation.problem import Problem
 from ..forward import Experiment
@@ -71,6 +71,8 @@ class Arguments:
         if both := [name for name in priors if name in (values or ())]:
             raise ModelError(f"{both[0]!r} has both a prior and a fixed value in `values`.")
         fields = [name for name, prior in priors.items() if isinstance(prior, FieldPrior)]
+        for message in (message for name in fields for message in priors[name]._warnings):
+            record(message)
         if fields and isinstance(about, str):
             raise ModelError(
                 f'about="auto" cannot cover the field {fields[0]!r} with a few points. '

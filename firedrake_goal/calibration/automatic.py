@@ -5,14 +5,12 @@ Several experiments share the points, and each is solved at every one.
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from ..errors import ModelError, SolveError
+from ..errors import ModelError
 from ..estimation.problem import LinearisationPoint
 from ..estimation.roundoff import resolution
 from ..inference.forward_map import ForwardMap
@@ -160,15 +158,10 @@ def _predictions(full: ForwardMap, trainer: Trainer, covering: Array) -> dict[Fo
     inner = covering[: len(covering) // 2 + 1]
     points = inner[np.linspace(0, len(inner) - 1, PLACEMENT.spread_points).astype(int)]
 
-    def values(part: ForwardMap, x: Array) -> Array | None:
-        with contextlib.suppress(SolveError):
-            return part(x)
-        return None
-
     found: dict[ForwardMap, Array] = {}
     for part, likelihood in zip(parts_of(full), trainer.likelihoods, strict=True):
         if isinstance(part, EstimatorMap) and len(likelihood.observations.unobserved):
-            rows = trainer.pool.map(partial(values, part), list(points))
+            rows = trainer.pool.map(part.attempt, list(points))
             if rows := [row for row in rows if row is not None]:
                 found[part] = np.array(rows)
     return found

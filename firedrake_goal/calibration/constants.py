@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..modelling.field_values import FieldValues
+from ..modelling.field_parameter import FieldParameter
 from ..storage.attributes import with_attributes
 from .arguments import Arguments
 
@@ -26,7 +26,7 @@ def constant_data(arguments: Arguments) -> xr.Dataset:
             continue
         source = "given" if all(name in experiments[k]._fixed for k in users) else "values"
         attrs: dict[str, Any] = {"fixed_by": source}
-        if isinstance(values[0], FieldValues):
+        if isinstance(values[0], FieldParameter):
             attrs["is_field"] = 1
         elif defaults := experiments[users[0]]._declaration.defaults[name]:
             attrs["default"] = np.array(defaults[0], float).ravel()

@@ -102,20 +102,20 @@ class Calibration:
         self._counts = counts = SolveCounts(pool)
         progress = Progress(counts.copy, pool.rank)
         counts.on_change = progress.refresh
-        spec = arguments.specification(counts, bool(reduce), memory)
+        with recording(self._warnings):
+            spec = arguments.specification(counts, bool(reduce), memory)
+            arguments.warn_of_unused(pool.rank)
         self._offline, self._has_data = OfflineStage(spec, pool, progress), data is not None
         self._sources = self._priors.structure.indices(self._names)
         self._only_scalars = all(self._priors.structure.shapes[name] == () for name in self._names)
         #: The problem, unless there is a dict of experiments.
         self._problem = arguments.problems.get(None)
-        with recording(self._warnings):
-            arguments.warn_of_unused(pool.rank)
 
-    def _current(self, quick: bool = False) -> OfflineStage:
+    def _current(self, lazy: bool = False) -> OfflineStage:
         """Return the set-up, which starts again if the user has changed one of their Functions."""
         spec = self._offline.spec
         for experiment in spec.experiments:
-            if experiment.bound.problem.inputs.read(quick) is not experiment.bound.input_values:
+            if experiment.bound.problem.inputs.read(lazy) is not experiment.bound.input_values:
                 self._offline = OfflineStage(spec.reread(), self._pool, self._offline.progress)
                 break
         return self._offline
@@ -132,7 +132,7 @@ class Calibration:
         }
 
     def _maps(self) -> Maps:
-        return self._current(quick=True).maps()
+        return self._current(lazy=True).maps()
 
     def qoi(self, values: Mapping[str, Any]) -> Any:
         """Evaluate the Q(u) that the likelihood uses, by the same fast path.
@@ -220,7 +220,7 @@ class Calibration:
         return log_density_gradient(self._offline.targets().estimated, point)
 
     def _posterior(self, delayed_acceptance: bool = False) -> Posterior:
-        targets = self._current(quick=True).targets(delayed_acceptance)
+        targets = self._current(lazy=True).targets(delayed_acceptance)
         return targets.fine or targets.estimated
 
     def _point(self, x: Any) -> Point:
@@ -250,7 +250,8 @@ class Calibration:
         Warns
         -----
         ReliabilityWarning
-            If the maximum misses the readings by more than their noise explains.
+            If the maximum misses the readings by more than their noise explains, or the estimator
+            looks biased there.
         """
         return self._priors.structure.pack(self._maximum(self._current()))
 

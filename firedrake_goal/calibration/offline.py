@@ -81,16 +81,15 @@ class OfflineStage:
 
     def modes(self) -> Modes:
         """Return the Laplace approximation of the posterior."""
-        maps, before = self.maps(), self.counts["fine"]
+        maps = self.maps()
         if maps.modes is not None:
             return maps.modes
-        spec = self.spec
-        trainer = Trainer(spec.priors, spec.likelihood, self.pool, self.progress)
+        spec, before = self.spec, self.counts["fine"]
         modes: Modes
         if spec.priors.fields:
-            modes, before = self.laplace().gaussian.trimmed(_UNINFORMED), self.counts["fine"]
-            maps = self.maps()
+            modes = self.laplace().gaussian.trimmed(_UNINFORMED)
         else:
+            trainer = Trainer(spec.priors, spec.likelihood, self.pool, self.progress)
             with recording(self.warnings):
                 _, modes = trainer.search(maps.forward)
         solves = maps.fine_solves + self.counts["fine"] - before
@@ -98,20 +97,16 @@ class OfflineStage:
         return modes
 
     def laplace(self) -> Approximation:
-        """Return the Gaussian at the heaviest mode, from adjoints."""
+        """Return the Gaussian at the heaviest mode, from adjoints. It also finds a field's mode."""
         if self._laplace is None:
             posterior = self.targets().estimated
             starts = None if self.spec.priors.fields else self.modes().means
-            maps, before = self.maps(), self.counts["fine"]
             with self.progress.stage("Finding the mode by Newton's method"):
                 self._laplace = (
                     search(posterior) if starts is None else approximate(posterior, starts)
                 )
             if (message := conflict(self._laplace)) and message not in self.warnings:
                 self.warnings.append(message)
-            if maps.modes is None:
-                solves = maps.fine_solves + self.counts["fine"] - before
-                self._maps = replace(maps, fine_solves=solves)
         return self._laplace
 
     def _build(self) -> Maps:
@@ -195,23 +190,18 @@ class OfflineStage:
             else:
                 full = spec.stacked([_full_order(experiment) for experiment in spec.experiments])
             check(full)
-            if spec.priors.fields:
-                gaussian = LowRankGaussian.restore(_part(arrays, "laplace_"))
-                description = self._describe(trainer, full, full)
-                solves = int(arrays["setup_fine_solves"][0])
-                self._maps = Maps(full, full, spec.coarse, gaussian, None, description, solves)
-                return
-            modes = Mixture(arrays["mode_weights"], arrays["mode_means"], arrays["mode_scales"])
+            modes: Any = (
+                LowRankGaussian.restore(_part(arrays, "laplace_"))
+                if spec.priors.fields
+                else Mixture(arrays["mode_weights"], arrays["mode_means"], arrays["mode_scales"])
+            )
 
             def restored(kind: str, source: ForwardMap) -> ForwardMap | None:
                 parts = [trainer.restore(p, _part(arrays, k)) for k, p in _prefixed(kind, source)]
                 return spec.stacked([part for part in parts if part]) if all(parts) else None
 
-            forward, coarse = (
-                restored("forward", full) or trainer.train(full, modes)[0],
-                spec.coarse,
-            )
-            if coarse:
+            forward = restored("forward", full) or trainer.train(full, modes)[0]
+            if coarse := spec.coarse:
                 coarse = restored("coarse", coarse) or trainer.train_coarse(coarse, forward, modes)
         description = self._describe(trainer, full, forward)
         solves = int(arrays["setup_fine_solves"][0])

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import SolveError
 from ..inference.forward_map import ForwardMap
 from ..inference.mixture import Mixture, Modes
 from ..inference.pool import EnsemblePool
@@ -79,12 +78,10 @@ def _predictions(
     spec: Specification, maps: Sequence[ForwardMap], points: Array, pool: EnsemblePool
 ) -> Array:
     """Return an array with the axes map, point and entry. It is NaN where a solve fails."""
+    failed = np.full_like(spec.likelihood.observations.data, np.nan)
 
-    def predict(forward: ForwardMap, x: Array) -> Array:
-        try:
-            return forward(x)
-        except SolveError:
-            return np.full_like(spec.likelihood.observations.data, np.nan)
+    def predict(x: Array) -> list[Array]:
+        return [failed if (own := forward.attempt(x)) is None else own for forward in maps]
 
-    rows = pool.map(lambda x: [predict(forward, x) for forward in maps], list(points))
+    rows = pool.map(predict, list(points))
     return np.array(rows).swapaxes(0, 1)

@@ -16,7 +16,6 @@ import xarray as xr
 
 from ..errors import (
     ModelError,
-    SolveError,
     recording,
     require_choice,
     require_count,
@@ -247,10 +246,8 @@ class Sampling:
         """Return Q(u₀) for the record. A likelihood that does not need it goes on without it."""
         coarse = self._offline.maps().coarse
         assert coarse
-        try:
-            return coarse(x)
-        except SolveError:
-            return np.full_like(self._likelihood.observations.data, np.nan)
+        found = coarse.attempt(x)
+        return np.full_like(self._likelihood.observations.data, np.nan) if found is None else found
 
     def _coarse_warning(self) -> str | None:
         coarse = self._run.kept.get("coarse_qoi")

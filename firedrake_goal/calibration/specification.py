@@ -12,7 +12,7 @@ from ..estimation.estimators import ESTIMATORS
 from ..inference.forward_map import ConstantMap, ForwardMap
 from ..inference.likelihoods import Likelihood
 from ..inference.priors import Priors
-from ..inference.stack import StackedMap, parts_of, slices
+from ..inference.stack import parts_of, slices, stacked
 from ..reduction.full_order import BoundProblem, CoarseMap, EstimatorMap, FineMap
 from ..structure import Array
 
@@ -81,7 +81,7 @@ class Specification:
 
     def stacked(self, maps: Sequence[ForwardMap]) -> ForwardMap:
         """Return one map for the maps of all experiments."""
-        return maps[0] if len(maps) == 1 else StackedMap(maps, self.sizes)
+        return stacked(maps, self.sizes)
 
     @cached_property
     def fine(self) -> ForwardMap:

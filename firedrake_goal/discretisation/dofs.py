@@ -71,7 +71,7 @@ class Dofs:
             squares = np.bincount(self.components, values * values, self.component_count)
         return np.sqrt(self.sum(squares))
 
-    def deviations(self, values: Array) -> Array:
+    def centred(self, values: Array) -> Array:
         """Return one level without the mean of each component."""
         sums = [np.bincount(self.components, a, self.component_count) for a in (values, None)]
         totals, counts = self.sum(np.array(sums, dtype=float))

@@ -13,7 +13,7 @@ import ufl
 from .._compat import interpolator
 from ..errors import ModelError
 from ..modelling.expressions import as_expression, is_zero
-from ..modelling.field_values import MASS_SOLVER
+from ..modelling.field_parameter import MASS_SOLVER
 from ..modelling.nodes import node_positions, scalar_element
 from ..modelling.spaces import is_restricted
 from ..structure import Array

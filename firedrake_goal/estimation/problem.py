@@ -127,13 +127,13 @@ class Problem:
         fewer.coarse_qoi = self.coarse_qoi and _FirstEntries(self.coarse_qoi, count)
         return fewer
 
-    def anchor(self, mu: Array) -> LinearisationPoint:
+    def linearisation_point(self, mu: Array) -> LinearisationPoint:
         """Return the fine solution at `mu`."""
 
         def solve(mu: Array) -> LinearisationPoint:
             return LinearisationPoint(mu, self.fine.solve(mu, self.fine_guess(mu)))
 
-        return self.remember("anchor", mu, self.parameters.leading(np.arange(len(mu))), solve)
+        return self.remember("about", mu, self.parameters.leading(np.arange(len(mu))), solve)
 
     def fine_guess(self, mu: Array) -> Array | None:
         """Return u₀ if the fine solve starts from it."""

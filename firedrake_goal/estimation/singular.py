@@ -36,7 +36,7 @@ def _arbitrary(
     if not len(vectors):
         return None
     if u is None:
-        u = problem.coarse_solution(mu) if problem.coarse else problem.anchor(mu).u
+        u = problem.coarse_solution(mu) if problem.coarse else problem.linearisation_point(mu).u
     jacobian = qoi.jacobian(mu, problem.transfer.apply(mu, u) if qoi is problem.qoi else u)
     # Uneven weights keep the levels from cancelling.
     along = np.kron(np.linspace(1, 2, len(u)) ** np.pi, vectors).T

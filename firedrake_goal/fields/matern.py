@@ -65,13 +65,14 @@ class Matern(FieldPrior):
             scalars = Nodes.of(fd.FunctionSpace(nodes.mesh, scalar_element(space)))
             operator, mass = _matrices(scalars, kappa)
         cell = (mass.sum() / scalars.size) ** (1 / dimension)
+        self._warnings = []
         if self.length < _SHORTEST * cell:
-            warn(
+            self._warnings.append(
                 f"The `length` {self.length:g} of a Matern prior is far below the spacing "
                 f"{cell:.3g} of its nodes, so its standard deviation is not `sigma`. Check its "
-                "units, or refine the mesh.",
-                nodes.comm.rank,
+                "units, or refine the mesh."
             )
+            warn(self._warnings[0], nodes.comm.rank)
         if (components := nodes.size // scalars.size) > 1:
             operator, mass = (sparse.kron(m, sparse.eye(components)) for m in (operator, mass))
         operator = gamma * operator

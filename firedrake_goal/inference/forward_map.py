@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from ..errors import SolveError
 from ..structure import Array
 
 
@@ -52,36 +53,36 @@ class ForwardMap(ABC):
         """
         raise TypeError(f"{type(self).__name__} is not a cheap forward map.")
 
+    def attempt(self, x: Array) -> Array | None:
+        """Return the predictions, or None where the solve fails."""
+        try:
+            return self(x)
+        except SolveError:
+            return None
+
     def jacobian(self, x: Array) -> Array | None:
         """Return the exact derivative (n, d), or None if callers should take differences."""
         return None
 
-    def gradient(self, x: Array, weights: Array) -> Array:
-        """Return the exact gradient of ``weights · predictions`` in `x`."""
-        if (jacobian := self.jacobian(x)) is None:
-            raise TypeError(f"{type(self).__name__} has no derivative.")
-        return weights @ jacobian
-
     def differentiate(self, x: Array) -> Derivative:
         """Return the predictions together with their derivative, or raise `SolveError`."""
-        return _FromGradients(self, x)
+        if (jacobian := self.jacobian(x)) is None:
+            raise TypeError(f"{type(self).__name__} has no derivative.")
+        return DenseDerivative(self(x), jacobian)
 
 
-class _FromGradients(Derivative):
-    """The derivative of a map that has only `jacobian` or `gradient`."""
+class DenseDerivative(Derivative):
+    """A Jacobian that is held as a matrix."""
 
-    def __init__(self, forward: ForwardMap, x: Array) -> None:
-        self._forward, self._x = forward, x
-        self.predictions, self._jacobian = forward(x), forward.jacobian(x)
+    def __init__(self, predictions: Array, jacobian: Array) -> None:
+        self.predictions, self._jacobian = predictions, jacobian
 
     def tangent(self, shifts: Array) -> Array:
-        if self._jacobian is None:
-            self._jacobian = self.adjoint(np.eye(len(self.predictions)))
+        """See `Derivative`."""
         return shifts @ self._jacobian.T
 
     def adjoint(self, weights: Array) -> Array:
-        if self._jacobian is None:
-            return np.array([self._forward.gradient(self._x, row) for row in weights])
+        """See `Derivative`."""
         return weights @ self._jacobian
 
 

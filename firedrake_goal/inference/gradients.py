@@ -102,7 +102,8 @@ def log_density_gradient(posterior: Posterior, point: Point) -> Array:
         pointwise = likelihood.pointwise(flat, point.predictions)
         rises += (pointwise - likelihood.pointwise(x, point.predictions)).sum(axis=-1)
         direct[priors.scalars] = (weights * rises.reshape(weights.shape)).sum(axis=1)
-    return direct + posterior.forward.gradient(x, likelihood.gradient(x, point.predictions))
+    slopes = likelihood.gradient(x, point.predictions)
+    return direct + posterior.forward.differentiate(x).adjoint(slopes[None])[0]
 
 
 def stencil(priors: Priors, x: Array) -> tuple[Array, Array]:

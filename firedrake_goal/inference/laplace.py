@@ -17,7 +17,7 @@ from .likelihoods import Likelihood
 from .marginal import Marginal
 from .misfit import find_misfit, is_suspect
 from .modes import no_start
-from .newton import NEWTON, Peak, climb
+from .newton import TRUST_REGION, Peak, climb
 from .posterior import Point, Posterior
 from .priors.gaussianised import Gaussianised
 
@@ -60,12 +60,12 @@ class Approximation:
     warnings: tuple[str, ...]
 
 
-def approximate(posterior: Posterior, starts: Iterable[Array], rough: bool = True) -> Approximation:
+def approximate(posterior: Posterior, starts: Iterable[Array], far: bool = True) -> Approximation:
     """Return the approximation at the mode uphill of the first start that can be solved.
 
-    The starts are `rough` unless they are near a mode.
+    `far` says that the starts may be far from any mode.
     """
-    slope = _first_solvable(posterior, starts, rough and bool(posterior.priors.fields))
+    slope = _first_solvable(posterior, starts, far and bool(posterior.priors.fields))
     held, iterations, settled = _noise_alone(slope), 0, True
     for _ in range(LAPLACE.rounds):
         peak = climb(slope, held)
@@ -120,7 +120,7 @@ def in_normal_scores(found: Approximation) -> Approximation:
     priors = Gaussianised(found.posterior.priors, found.point.z)
     if not priors.changed:
         return found
-    again = approximate(replace(found.posterior, priors=priors), [priors.start], rough=False)
+    again = approximate(replace(found.posterior, priors=priors), [priors.start], far=False)
     return replace(again, iterations=found.iterations + again.iterations)
 
 
@@ -192,7 +192,7 @@ def _noise_alone(slope: Slope) -> Array:
 
 
 def _warnings(peak: Peak, settled: bool, rank: int, next_eigenvalue: float) -> Iterable[str]:
-    if not peak.decrement < NEWTON.acceptable:
+    if not peak.decrement < TRUST_REGION.acceptable:
         yield (
             f"The search for the mode stopped after {peak.iterations} Newton steps, about "
             f"{peak.decrement**0.5:.2g} standard deviations short of it. The model or the noise "

@@ -121,9 +121,9 @@ def _together(peak: Mode, ends: Array) -> Array:
     """Tell which rows belong to a peak. Those a little way along a thin, curved ridge do too."""
     offsets = ends - peak.z
     squares = np.sum(offsets**2, axis=1, keepdims=True)
-    bend = np.where(squares < MULTISTART.ridge_reach**2, squares, 0)
+    sag = np.where(squares < MULTISTART.ridge_reach**2, squares, 0)
     precisions, axes = peak.principal
-    distances = np.sum((offsets @ axes) ** 2 * precisions / (1 + precisions * bend**2), axis=1)
+    distances = np.sum((offsets @ axes) ** 2 * precisions / (1 + precisions * sag**2), axis=1)
     return (distances < 3) | (peak.distances(ends) < 2 * SEARCH.bulk_depth)
 
 

@@ -21,7 +21,7 @@ from .gradients import Slope
 
 
 @dataclass(frozen=True)
-class NewtonSettings:
+class TrustRegionSettings:
     """The decrement is the squared length of the Newton step, in posterior standard deviations."""
 
     #: The search ends below the first decrement. If it stalls above the second, it has failed.
@@ -36,7 +36,7 @@ class NewtonSettings:
     rejections: int = 12
 
 
-NEWTON = NewtonSettings()
+TRUST_REGION = TrustRegionSettings()
 _NONE = np.zeros(0, int)
 
 
@@ -56,10 +56,10 @@ class Peak:
         return self.curvature.slope
 
 
-def climb(slope: Slope, held: Array = _NONE, tolerance: float = NEWTON.converged) -> Peak:
+def climb(slope: Slope, held: Array = _NONE, tolerance: float = TRUST_REGION.converged) -> Peak:
     """Return the peak uphill of a point, with the entries `held` as they are."""
     radius = 0.0
-    for iteration in range(NEWTON.iterations + 1):
+    for iteration in range(TRUST_REGION.iterations + 1):
         curvature, gradient = Curvature(slope), slope.gradient.copy()
         gradient[held] = 0
         small = curvature.is_small
@@ -74,7 +74,9 @@ def climb(slope: Slope, held: Array = _NONE, tolerance: float = NEWTON.converged
         peak = Peak(curvature, subspace if small else None, iteration, decrement)
         if decrement < tolerance:
             break
-        radius = radius or max(NEWTON.radius, math.sqrt(np.sum(1 - model.scales.clip(max=1) ** 2)))
+        radius = radius or max(
+            TRUST_REGION.radius, math.sqrt(np.sum(1 - model.scales.clip(max=1) ** 2))
+        )
         if (moved := _step(slope, gradient, model, radius, held)) is None:
             break
         slope, radius = moved
@@ -88,7 +90,7 @@ def _step(
     along = model.directions @ gradient
     across = (gradient - along @ model.directions) * (len(along) < model.size)
     pulls, curvatures = np.append(along, np.linalg.norm(across)), np.append(model.scales**-2, 1)
-    for _ in range(NEWTON.rejections):
+    for _ in range(TRUST_REGION.rejections):
         damping = _damping(pulls, curvatures, radius)
         lengths = pulls / (curvatures + damping)
         promised = lengths @ (pulls - curvatures * lengths / 2)
@@ -100,13 +102,13 @@ def _step(
         except SolveError:
             share = -math.inf
         length = float(np.linalg.norm(lengths))
-        if not share >= NEWTON.shares[0]:
+        if not share >= TRUST_REGION.shares[0]:
             radius = length / 3
-        elif share > NEWTON.shares[1]:
+        elif share > TRUST_REGION.shares[1]:
             radius = max(radius, 2 * length)
         if share > 0:
             return trial, radius
-        if promised < 100 * NEWTON.converged:  # The gain is lost in round-off.
+        if promised < 100 * TRUST_REGION.converged:  # The gain is lost in round-off.
             break
     return None
 

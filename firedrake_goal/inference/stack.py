@@ -34,11 +34,6 @@ class StackedMap(ForwardMap):
         rows: list[Any] = [part.jacobian(x) for part in self.parts]
         return None if any(row is None for row in rows) else np.vstack(rows)
 
-    def gradient(self, x: Array, weights: Array) -> Array:
-        """See `ForwardMap`."""
-        pairs = zip(self.parts, self._slices, strict=True)
-        return np.sum([part.gradient(x, weights[entries]) for part, entries in pairs], axis=0)
-
     def differentiate(self, x: Array) -> Derivative:
         """See `ForwardMap`."""
         return _Stacked([part.differentiate(x) for part in self.parts], self._slices)
@@ -61,6 +56,11 @@ class _Stacked(Derivative):
 def slices(sizes: Sequence[int]) -> list[slice]:
     """Return where parts of these sizes lie when they are put end to end."""
     return [slice(start, stop) for start, stop in pairwise(np.cumsum([0, *sizes]).tolist())]
+
+
+def stacked(maps: Sequence[ForwardMap], sizes: Sequence[int]) -> ForwardMap:
+    """Return one map for the maps of all experiments. It inverts `parts_of`."""
+    return maps[0] if len(maps) == 1 else StackedMap(maps, sizes)
 
 
 def parts_of(forward: ForwardMap) -> list[Any]:

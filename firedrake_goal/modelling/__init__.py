@@ -1,1 +1,1 @@
-"""Layer 1: turn the user's callables into step residuals, conditions and QoI terms."""
+"""Turn the user's callables into step residuals, conditions and QoI terms."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._compat import boundary_expression, sub_indices
 from ..errors import ModelError
-from .derived import BoundaryValue, DerivedInput, with_interpolants
+from .derived_inputs import BoundaryValue, DerivedInput, with_interpolants
 from .expressions import as_expression, boundary_value, coefficients, expand
 from .meshes import require_unmixed
 from .model import Model, dirichlet_conditions

@@ -13,9 +13,9 @@ from ..errors import ModelError, choices
 from ..memory import require_memory
 from ..structure import Array, Structure, finite_array
 from .expressions import coefficients, is_constant, value_of
-from .field_values import FieldValues
+from .field_parameter import FieldParameter
 from .model import Model
-from .outputs import Observations, Outputs
+from .outputs import DeclaredQoI, Outputs
 from .steps import DeclaredModel, StepModel
 from .timegrid import TimeGrid, TimeLevels
 from .tracing.signature import RESERVED, UserFunction
@@ -26,7 +26,7 @@ from .transfer import Transfer
 _TRAJECTORIES_HELD = 8
 
 #: The checked value of a parameter.
-Value = Array | FieldValues
+Value = Array | FieldParameter
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,9 @@ class Declaration:
         ]
         self.coarse = declared[0] if len(declared) > 1 else None
         self.fine = declared[-1]
-        self._qoi = Observations(qoi, "The QoI", levels)
+        self._qoi = DeclaredQoI(qoi, "The QoI", levels)
         self._coarse_qoi = (
-            None if coarse_qoi is None else Observations(coarse_qoi, "The coarse QoI", levels)
+            None if coarse_qoi is None else DeclaredQoI(coarse_qoi, "The coarse QoI", levels)
         )
         parts = (self.coarse, self.fine, self._qoi, self._coarse_qoi)
         users = [user for part in parts if part for user in part.functions.values()]
@@ -140,9 +140,11 @@ class Declaration:
                     f"`{what}` names {name!r}, which {reason}. {choices(name, self.defaults)}"
                 )
             checked[name] = value = _value(name, value, self._meshes)
-            if name in self._only_fields and not isinstance(value, FieldValues):
+            if name in self._only_fields and not isinstance(value, FieldParameter):
                 raise ModelError(f"{name!r} has a Function as its default, so it takes a Function.")
-            shape = value.nodes.space.value_shape if isinstance(value, FieldValues) else value.shape
+            shape = (
+                value.nodes.space.value_shape if isinstance(value, FieldParameter) else value.shape
+            )
             shapes = [default.shape for default in self.defaults[name]]
             if 0 in shape or (shapes and shape not in shapes):
                 expected = f", but its default has shape {shapes[0]}" if shapes else ""
@@ -244,13 +246,13 @@ def _value(name: str, given: Any, meshes: Collection[Any]) -> Value:
     if is_constant(given):
         given = value_of(given)
     if isinstance(given, fd.Function | fd.Cofunction):
-        return FieldValues.of(name, given, meshes)
+        return FieldParameter.of(name, given, meshes)
     return finite_array(given, f"The value of {name!r}")
 
 
 def _fields(values: Mapping[str, Value]) -> dict[str, Any]:
     """Return the nodes of each value that is a field."""
-    return {name: v.nodes for name, v in values.items() if isinstance(v, FieldValues)}
+    return {name: v.nodes for name, v in values.items() if isinstance(v, FieldParameter)}
 
 
 def _sources(models: list[StepModel]) -> list[Any]:

@@ -41,10 +41,10 @@ class Inputs:
         self._latest = _copies(self._inputs)
         self._versions, self._was_shared = self._current_versions(), self._is_shared()
 
-    def read(self, quick: bool = False) -> InputValues:
+    def read(self, lazy: bool = False) -> InputValues:
         """Return the inputs' values: the same object for as long as they stay the same.
 
-        With `quick`, the values are compared only if they can have changed: if PyOP2 has counted
+        With `lazy`, the values are compared only if they can have changed: if PyOP2 has counted
         a write, or if the user holds one of the arrays and so could write unseen.
         """
         if self._restored:
@@ -53,7 +53,7 @@ class Inputs:
             d.expression is not formula
             for d, formula in zip(self._derived, self._formulas, strict=True)
         )
-        if quick and not replaced:
+        if lazy and not replaced:
             uncounted = self._was_shared or self._is_shared()
             counted = self._current_versions() != self._versions
             if not self._any(counted or (uncounted and self._has_changed())):

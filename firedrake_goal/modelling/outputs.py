@@ -27,7 +27,7 @@ from .expressions import (
     is_zero,
     nodes,
 )
-from .fields import FieldValue
+from .field_qoi import FieldValue
 from .quantities import Derived, PointValue, Reading, final_level, readings_of
 from .terms import Spatial, Term, integral_terms, point_terms, with_dimension
 from .timegrid import TimeLevels
@@ -44,7 +44,7 @@ class Outputs:
     combinations: list[Combination]
 
 
-class Observations:
+class DeclaredQoI:
     """A QoI before tracing: its keys, readings and functions."""
 
     def __init__(self, qoi: Any, role: str, levels: TimeLevels) -> None:
@@ -97,13 +97,13 @@ class _Sum:
 
 
 class _Tracer:
-    def __init__(self, observations: Observations, call: Callable[..., Any], real: Any) -> None:
-        self._qoi, self._levels, self._real = observations, observations.levels, real
+    def __init__(self, qoi: DeclaredQoI, call: Callable[..., Any], real: Any) -> None:
+        self._qoi, self._levels, self._real = qoi, qoi.levels, real
         self._mesh = mesh = real.mesh().unique()
         self._parts: dict[Any, Spatial] = {}
         self._functions: dict[Derived, tuple[list[Symbol], Any]] = {}
         self._scalars: dict[Any, Reading] = {}
-        for spatial, user in observations.functions.items():
+        for spatial, user in qoi.functions.items():
             if isinstance(spatial, Derived):
                 names = [
                     *inspect.signature(user.function).parameters,

@@ -13,11 +13,11 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from ..errors import ModelError, warn
 from .conditions import Condition, PrescribedData
-from .derived import DerivedInput, with_interpolants
+from .derived_inputs import DerivedInput, with_interpolants
 from .expressions import as_tensor, coefficients, entries_of, expand
 from .meshes import check_subdomains, require_mesh
 from .model import Model, is_user_function
-from .outputs import Observations, Outputs
+from .outputs import DeclaredQoI, Outputs
 from .point_map import Position
 from .quadrature import fix_degrees
 from .scheme import ThetaScheme
@@ -165,7 +165,7 @@ class StepModel:
         self.transferred = expand(expression)
         require_tabulated_times(self.transferred, self.symbols, range(self.levels.count), user.role)
 
-    def observe(self, observations: Observations) -> Outputs:
+    def observe(self, qoi: DeclaredQoI) -> Outputs:
         """Trace a QoI on this model's space."""
 
         def call(user: UserFunction, operands: Sequence[Any] = ()) -> Any:
@@ -174,7 +174,7 @@ class StepModel:
             result = self._trace(user, [self.u], {"t": self.symbols.time}, [self.u]).result
             return with_interpolants(result, self.derived, user.role)
 
-        return observations.trace(call, self.symbols.real)
+        return qoi.trace(call, self.symbols.real)
 
     def on_time(self, outputs: Outputs, tables: Sequence[Tabulation]) -> Outputs:
         """Return a QoI that reads refilled coefficients and algebraic fields at the right times."""

@@ -16,7 +16,7 @@ from .expressions import (
     as_expression,
     expand,
 )
-from .fields import FieldValue
+from .field_qoi import FieldValue
 from .meshes import check_subdomains, require_mesh
 from .quadrature import fix_degrees
 from .quantities import PointValue

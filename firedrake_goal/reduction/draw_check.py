@@ -15,7 +15,7 @@ from ..inference.spread import spreads
 from ..structure import Array
 from .full_order import EstimatorMap
 from .reduced_map import ReducedMap
-from .settings import SEARCH
+from .settings import TRAINING
 
 # Enough for both ends of two parameters, besides the five draws that are always checked.
 _MOST_SOLVES = 9
@@ -49,13 +49,8 @@ def check_draws(
         picks = trusted[np.r_[0, worst, outermost[0], opposite, extremes]]
     rows = list({x[row].tobytes(): row for row in picks}.values())[:_MOST_SOLVES]
 
-    def error(row: int) -> Array | None:
-        with contextlib.suppress(SolveError):
-            return reduced.full(x[row]) - predictions[row]
-        return None
-
-    found = zip(rows, pool.map(error, rows), strict=True)
-    errors = {row: own for row, own in found if own is not None}
+    found = zip(rows, pool.map(reduced.full.attempt, list(x[rows])), strict=True)
+    errors = {row: exact - predictions[row] for row, exact in found if exact is not None}
     in_noise = max((abs(likelihood.scaled(x[r], e)).max() for r, e in errors.items()), default=0)
     attrs = {"reduction_error": float(in_noise), "reduction_checks": len(errors)}
     if not errors:
@@ -65,11 +60,11 @@ def check_draws(
     even = predictions[-_EVEN_DRAWS:]
     if len(entries) and len(even := even[np.isfinite(even).all(axis=1)]) > 1:
         # The training may have overrated a prediction's spread, or seen none.
-        wanted = SEARCH.gap_share * spreads(structure, even)
-        if (largest > SEARCH.alarm * wanted)[entries].any():
+        wanted = TRAINING.gap_share * spreads(structure, even)
+        if (largest > TRAINING.alarm * wanted)[entries].any():
             wanted = np.maximum(wanted, qoi_resolution(reduced.full, x[next(iter(errors))]))
         tolerance[entries] = np.minimum(tolerance, np.maximum(wanted, 1e-9 * largest))[entries]
-    if (shares := largest / tolerance).max() <= SEARCH.alarm:
+    if (shares := largest / tolerance).max() <= TRAINING.alarm:
         return attrs, None
     return attrs, (
         f"The reduced model is off by {shares.max():.3g} times its tolerance at a posterior draw, "
@@ -86,5 +81,5 @@ def qoi_resolution(full: Any, x: Array, u: Array | None = None) -> Array:
     with contextlib.suppress(SolveError), full.bound.working():
         if isinstance(full, EstimatorMap):
             u = (expansion := full.expansion(x)).u0 + expansion.e1
-        return resolution(problem, mu, problem.anchor(mu).u if u is None else u)
+        return resolution(problem, mu, problem.linearisation_point(mu).u if u is None else u)
     return np.zeros(problem.structure.size)

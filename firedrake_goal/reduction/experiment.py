@@ -14,11 +14,11 @@ from ..inference.spread import spreads
 from ..structure import Array
 from .draw_check import qoi_resolution
 from .full_order import EstimatorMap
-from .settings import SEARCH
+from .settings import TRAINING
 from .stage_solves import Solution, StageSolver
 
 
-class Experiment:
+class TrainedExperiment:
     """One experiment's full-order map and likelihood, among `readings` of all experiments."""
 
     def __init__(self, full: Any, likelihood: Likelihood, readings: int) -> None:
@@ -59,21 +59,23 @@ class Experiment:
         structure, observed = observations.structure, observations.observed
         tolerance = np.full(structure.size, np.nan)
         noise = np.broadcast_to(self.likelihood.scale(points), (len(points), len(observed)))
-        share = SEARCH.noise_share * min(1, np.sqrt(SEARCH.many_readings / self._readings))
+        share = TRAINING.noise_share * min(1, np.sqrt(TRAINING.many_readings / self._readings))
         tolerance[observed] = share * noise.min(axis=0)
         for key, entries in structure.slices.items():
             part = tolerance[entries]
             if key in observations.predicted:
-                part[:] = SEARCH.prediction_share * (self._size(points[0])[entries].max() or np.inf)
+                part[:] = TRAINING.prediction_share * (
+                    self._size(points[0])[entries].max() or np.inf
+                )
             part[np.isnan(part)] = np.nanmin(part)
         if values is not None and len(values := values[np.isfinite(values).all(axis=1)]) > 1:
-            shares = np.full(structure.size, SEARCH.gap_share)
-            shares[structure.indices(observations.predicted)] = SEARCH.spread_share
+            shares = np.full(structure.size, TRAINING.gap_share)
+            shares[structure.indices(observations.predicted)] = TRAINING.spread_share
             wanted = slack * np.maximum(
-                shares * spreads(structure, values, SEARCH.least_spread),
-                SEARCH.least_error * abs(values).max(axis=0),
+                shares * spreads(structure, values, TRAINING.least_spread),
+                TRAINING.least_error * abs(values).max(axis=0),
             )
-            # What does not vary at all in a rough model has no spread to go by.
+            # What does not vary at all in a pilot model has no spread to go by.
             wanted[observed] = wanted[wanted < 1e-300] = np.inf
             tolerance = np.minimum(tolerance, wanted)
         if (

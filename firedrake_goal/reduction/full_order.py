@@ -76,23 +76,11 @@ class BoundProblem:
         """Solve the fine model at `mu`."""
         self.counts.add("fine")
         with self.working():
-            return self.problem.anchor(mu)
-
-
-class _Differentiable(ForwardMap):
-    """A map whose gradient follows from `differentiate`."""
-
-    @abstractmethod
-    def differentiate(self, x: Array) -> Derivative:
-        """See `ForwardMap`."""
-
-    def gradient(self, x: Array, weights: Array) -> Array:
-        """See `ForwardMap`."""
-        return self.differentiate(x).adjoint(weights[None])[0]
+            return self.problem.linearisation_point(mu)
 
 
 @dataclass(frozen=True, eq=False)
-class CoarseMap(_Differentiable):
+class CoarseMap(ForwardMap):
     """Q(u₀) of a pair. It solves for u₀ only once, unless a sampled name enters that model."""
 
     bound: BoundProblem
@@ -153,7 +141,7 @@ class CoarseMap(_Differentiable):
 
 
 @dataclass(frozen=True, eq=False)
-class FullOrderMap(_Differentiable):
+class FullOrderMap(ForwardMap):
     """Q(u) or an estimate of it, less Q(u₀) if `subtracts_coarse`."""
 
     has_adjoint = True

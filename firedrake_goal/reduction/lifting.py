@@ -21,7 +21,7 @@ from . import pod
 from .codegen.pointwise import Pointwise
 from .decomposition import Integrand, Scalars
 from .dependencies import NotReducible
-from .points import Nodes
+from .points import ConstrainedNodes
 from .separation import Separator
 from .settings import SETTINGS
 
@@ -39,7 +39,7 @@ class NodalData:
     """A condition that does not split. `initial` tells whether it holds at level 0 only."""
 
     integrand: Integrand
-    nodes: Nodes
+    nodes: ConstrainedNodes
     initial: bool
 
     def rows(self, scalars: Array) -> Array:
@@ -66,7 +66,7 @@ def essential_data(equation: Equation, scalars: Scalars) -> tuple[list[DataTerm]
         if is_zero(rest):
             continue
         where = context.step.conditions[index].levels
-        nodes = Nodes(essential, index, where[-1], scalars.mu)
+        nodes = ConstrainedNodes(essential, index, where[-1], scalars.mu)
         if where not in (levels.solved, range(1)) or context.dofs.any(not nodes.are_points):
             raise NotReducible(
                 "a sampled parameter does not factor out of `bcs` or `initial`, and their values "

@@ -111,7 +111,7 @@ class Sensors:
         return lambda: np.vstack([part().reshape(-1, size).T for part in parts])[: len(expressions)]
 
 
-class Nodes:
+class ConstrainedNodes:
     """The unknowns on this rank that one condition sets, if they are values at points."""
 
     def __init__(self, essential: EssentialConditions, index: int, level: int, mu: Array) -> None:

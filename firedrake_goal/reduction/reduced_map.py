@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolveError
-from ..inference.forward_map import Derivative, ForwardMap
+from ..inference.forward_map import DenseDerivative, Derivative, ForwardMap
 from ..structure import Array
 from .codegen.solver import NestedModels
 from .stage_solves import StageSolver
@@ -33,9 +33,12 @@ class ReducedMap(ForwardMap):
         """Return the same models with other limits of trust."""
         return ReducedMap(self.solver, {**self.record, **entries})
 
+    def _index(self, x: Array) -> int:
+        return self._point(x) if self._point else 0
+
     def __call__(self, x: Array) -> Array:
         """See `ForwardMap`."""
-        qoi = self._models.trusted(x, self._point(x) if self._point else 0)
+        qoi = self._models.trusted(x, self._index(x))
         return self.full(x) if qoi is None else qoi - self._offset
 
     def compare(self, xs: Array) -> tuple[Array, Array, Array, Array]:
@@ -59,22 +62,20 @@ class ReducedMap(ForwardMap):
 
     def jacobian(self, x: Array) -> Array | None:
         """See `ForwardMap`."""
-        point = self._point(x) if self._point else 0
+        point = self._index(x)
         return None if self._models.trusted(x, point) is None else self._models.jacobian(point)
-
-    def gradient(self, x: Array, weights: Array) -> Array:
-        """See `ForwardMap`."""
-        jacobian = self.jacobian(x)
-        return self.full.gradient(x, weights) if jacobian is None else weights @ jacobian
 
     def differentiate(self, x: Array) -> Derivative:
         """See `ForwardMap`."""
-        trusted = self._models.trusted(x, self._point(x) if self._point else 0) is not None
-        return super().differentiate(x) if trusted else self.full.differentiate(x)
+        point = self._index(x)
+        qoi = self._models.trusted(x, point)
+        if qoi is None or (jacobian := self._models.jacobian(point)) is None:
+            return self.full.differentiate(x)
+        return DenseDerivative(qoi - self._offset, jacobian)
 
     def unchecked(self, x: Array) -> Array | None:
         """Return the large model's predictions however accurate, if it can be solved."""
-        qoi = self._models.large(x, self._point(x) if self._point else 0)
+        qoi = self._models.large(x, self._index(x))
         return None if qoi is None else qoi - self._offset
 
     def coordinates(self, x: Array) -> Array | None:
@@ -85,7 +86,7 @@ class ReducedMap(ForwardMap):
         """Return the derivative of `unchecked`."""
         if self.unchecked(x) is None:
             return None
-        return self._models.jacobian(self._point(x) if self._point else 0)
+        return self._models.jacobian(self._index(x))
 
     @property
     def size(self) -> int:

@@ -17,13 +17,13 @@ from ..progress import LOGGER
 from ..structure import Array
 from . import records
 from .dependencies import NotReducible, SampledField
-from .experiment import Experiment
+from .experiment import TrainedExperiment
 from .full_order import CoarseMap, FullOrderMap
 from .greedy import Greedy
 from .learner import Learner
+from .pilot_search import PilotSearch
 from .reduced_map import ReducedMap, UncheckedMap
-from .rough_search import RoughSearch
-from .settings import SEARCH
+from .settings import TRAINING
 from .stage_solves import StageSolver
 from .trainer import Trainer
 from .training_set import boxes_about, training_set
@@ -36,28 +36,30 @@ class ReducingTrainer(Trainer):
     Each experiment has its own snapshots and basis. All are trained on the joint posterior.
     """
 
-    _experiments: dict[int, Experiment] = field(default_factory=dict)
+    _experiments: dict[int, TrainedExperiment] = field(default_factory=dict)
     #: The result of the latest search, and the latest training set.
     _explorer: ForwardMap | None = None
     _modes: Mixture | None = None
     _points: Array | None = None
 
-    def _parts(self, full: ForwardMap) -> list[Experiment]:
+    def _parts(self, full: ForwardMap) -> list[TrainedExperiment]:
         readings = len(self.likelihood.readings)
         for index, part in enumerate(parts_of(full)):
             if index not in self._experiments or self._experiments[index].full is not part:
-                self._experiments[index] = Experiment(part, self.likelihoods[index], readings)
+                self._experiments[index] = TrainedExperiment(
+                    part, self.likelihoods[index], readings
+                )
         return list(self._experiments.values())
 
     def _greedy(self, solver: StageSolver, points: Array) -> Greedy:
         return Greedy(Learner(solver, points), self.pool, self.progress)
 
-    def _unreduced(self, parts: list[Experiment]) -> dict[Experiment, ForwardMap]:
+    def _unreduced(self, parts: list[TrainedExperiment]) -> dict[TrainedExperiment, ForwardMap]:
         """Return the map that each experiment has if it gets no reduced one."""
         centre = self.priors.constrain(np.zeros(self.priors.size))
         return {part: part.constant(centre) or part.full for part in parts}
 
-    def _joined(self, maps: Mapping[Experiment, ForwardMap]) -> ForwardMap:
+    def _joined(self, maps: Mapping[TrainedExperiment, ForwardMap]) -> ForwardMap:
         return self.stacked(list(maps.values()))
 
     def search(self, full: ForwardMap, starts: Array | None = None) -> tuple[ForwardMap, Mixture]:
@@ -65,7 +67,7 @@ class ReducingTrainer(Trainer):
         maps, found = self._unreduced(self._parts(full)), None
         if parts := [part for part in maps if part.full.bound.sampled]:
             try:
-                with self.progress.stage("Finding the modes on a rough reduced model"):
+                with self.progress.stage("Finding the modes on a pilot reduced model"):
                     found = self._search_reduced(parts, maps, starts)
             except NotReducible as cause:
                 self.progress.note(f"The search takes full solves, because {cause}.")
@@ -73,20 +75,23 @@ class ReducingTrainer(Trainer):
         return self._explorer, self._modes
 
     def _search_reduced(
-        self, parts: list[Experiment], maps: dict[Experiment, ForwardMap], starts: Array | None
+        self,
+        parts: list[TrainedExperiment],
+        maps: dict[TrainedExperiment, ForwardMap],
+        starts: Array | None,
     ) -> tuple[ForwardMap, Mixture]:
-        """Search on rough models of the whole prior, or of the latest modes if it stays there."""
-        spread = self.priors.spread_out(SEARCH.starts)
+        """Search on pilot models of the whole prior, or of the latest modes if it stays there."""
+        spread = self.priors.spread_out(TRAINING.starts)
         if starts is not None and self._modes:
             rng, wide = np.random.default_rng(0), self._modes.widened(2)
-            spread = np.vstack([starts, [wide.draw(rng) for _ in range(SEARCH.starts)]])
+            spread = np.vstack([starts, [wide.draw(rng) for _ in range(TRAINING.starts)]])
         points = self.priors.constrain(spread)
         points = points[self.priors.contains(points)]
-        explorer, search = RoughSearch(self, parts, maps, points)(starts)
+        explorer, search = PilotSearch(self, parts, maps, points)(starts)
         return explorer, self.modes_of(search)
 
     @contextmanager
-    def _trying(self, part: Experiment) -> Iterator[None]:
+    def _trying(self, part: TrainedExperiment) -> Iterator[None]:
         """Go on with full solves of an experiment that turns out not to reduce."""
         try:
             yield
@@ -121,16 +126,16 @@ class ReducingTrainer(Trainer):
 
     def _train(
         self,
-        greedy: dict[Experiment, Greedy],
-        maps: dict[Experiment, ForwardMap],
+        greedy: dict[TrainedExperiment, Greedy],
+        maps: dict[TrainedExperiment, ForwardMap],
         modes: Mixture,
         points: Array,
-    ) -> tuple[dict[Experiment, ReducedMap], Mixture]:
-        reduced: dict[Experiment, ReducedMap] = {}
+    ) -> tuple[dict[TrainedExperiment, ReducedMap], Mixture]:
+        reduced: dict[TrainedExperiment, ReducedMap] = {}
         pending = list(greedy)
-        rough = dict(zip(maps, parts_of(self._explorer), strict=True)) if self._explorer else {}
-        values = {part: _values(part, rough.get(part), points) for part in pending}
-        for _ in range(SEARCH.passes):
+        pilots = dict(zip(maps, parts_of(self._explorer), strict=True)) if self._explorer else {}
+        values = {part: _values(part, pilots.get(part), points) for part in pending}
+        for _ in range(TRAINING.passes):
             for part in pending:
                 reduced.pop(part, None)
                 with self._trying(part):
@@ -159,8 +164,10 @@ class ReducingTrainer(Trainer):
             if not (isinstance(own, CoarseMap) and own.moving and isinstance(fine, ReducedMap)):
                 continue
             if self._points is None:
-                rough = [UncheckedMap(m) if isinstance(m, ReducedMap) else m for m in trained]
-                self._points = training_set(self.posterior(self.stacked(rough)), modes, self.pool)
+                unchecked = [UncheckedMap(m) if isinstance(m, ReducedMap) else m for m in trained]
+                self._points = training_set(
+                    self.posterior(self.stacked(unchecked)), modes, self.pool
+                )
             try:
                 with self.progress.stage("Training the reduced coarse model"):
                     greedy = self._greedy(StageSolver(own), self._points)
@@ -212,7 +219,9 @@ class ReducingTrainer(Trainer):
         }
 
 
-def _values(part: Experiment, forward: ForwardMap | None, points: Array, exact: Any = ()) -> Any:
+def _values(
+    part: TrainedExperiment, forward: ForwardMap | None, points: Array, exact: Any = ()
+) -> Any:
     """Return predictions that show their spread, if that is needed and cheap to find.
 
     A model may have missed a threshold altogether, so the `exact` ones of its snapshots are added.
@@ -223,9 +232,9 @@ def _values(part: Experiment, forward: ForwardMap | None, points: Array, exact: 
     return np.vstack([values[np.isfinite(bounds).all(axis=1)], *exact])
 
 
-def _covers(reduced: ReducedMap, part: Experiment, points: Array, values: Any) -> bool:
+def _covers(reduced: ReducedMap, part: TrainedExperiment, points: Array, values: Any) -> bool:
     """Tell whether a map is trusted at new points, and accurate enough for the posterior there."""
     trusted = np.mean(~reduced.approximate(points)[1].any(axis=1))
-    wanted = part.tolerance(points, values, SEARCH.spread_drift)
-    fine_enough = (reduced.tolerance <= SEARCH.noise_drift * wanted).all()
-    return bool(trusted >= SEARCH.confirmed and fine_enough)
+    wanted = part.tolerance(points, values, TRAINING.spread_drift)
+    fine_enough = (reduced.tolerance <= TRAINING.noise_drift * wanted).all()
+    return bool(trusted >= TRAINING.confirmed and fine_enough)

@@ -13,9 +13,9 @@ class ReductionSettings:
     most_vectors_steady: int = 200
     most_vectors_in_time: int = 100
     #: A steady model with more sampled entries in its operator needs more vectors than that. Up to
-    #: `quick_unknowns`, finding this out would take longer than sampling with full solves.
+    #: `few_unknowns`, finding this out would take longer than sampling with full solves.
     most_coefficients: int = 40
-    quick_unknowns: int = 20_000
+    few_unknowns: int = 20_000
     #: Each term of the essential data is stored as a whole trajectory.
     most_lifts: int = 50
     #: A longer trajectory enters the POD as this many random combinations of its levels.
@@ -111,7 +111,7 @@ class GreedySettings:
 
 
 @dataclass(frozen=True)
-class SearchSettings:
+class TrainingSettings:
     """How the posterior is found, and how accurate the reduced model must be there."""
 
     #: The tolerance as a share of the noise. Errors add up, so it shrinks beyond `many_readings`.
@@ -133,7 +133,7 @@ class SearchSettings:
     starts_in_time: int = 12
     snapshots_steady: int = 4
     snapshots_in_time: int = 3
-    #: The rough model's error over the prior, as a share of the predictions' spread.
+    #: The pilot model's error over the prior, as a share of the predictions' spread.
     prior_error: float = 0.02
     #: Its error at the modes, in tolerances. A third of the noise hardly moves them.
     slack: float = 30.0
@@ -142,8 +142,8 @@ class SearchSettings:
     checked_modes: int = 6
     #: After a bad fit or several peaks, the most batches of snapshots over the prior, and their
     #: size. They end once the model's error is within this share of the misfit.
-    survey_steady: tuple[int, int] = (5, 6)
-    survey_in_time: tuple[int, int] = (3, 3)
+    exploration_steady: tuple[int, int] = (5, 6)
+    exploration_in_time: tuple[int, int] = (3, 3)
     misfit_share: float = 0.1
     #: Without that accuracy, a second mode of this weight is taken as a sign of more.
     weighty_mode: float = 0.01
@@ -166,7 +166,7 @@ class SearchSettings:
     box_margin: float = 0.2
 
 
-SETTINGS, GREEDY, SEARCH = ReductionSettings(), GreedySettings(), SearchSettings()
+SETTINGS, GREEDY, TRAINING = ReductionSettings(), GreedySettings(), TrainingSettings()
 
 
 def expected_solves(parameters: int) -> int:

@@ -1,4 +1,4 @@
-"""Write a UFL expression as Σ cₖ(θ) · pieceₖ, where no piece holds a sampled parameter."""
+"""Write a UFL expression as Σ cₖ(θ) · termₖ, where no term holds a sampled parameter."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ Monomial = frozenset[tuple[Any, int]]
 Terms = dict[Monomial, Any]
 
 ONE: Monomial = frozenset()
-_MOST_PIECES = 200
+_MOST_TERMS = 200
 _MOST_FACTORS = 6
 
 
@@ -33,11 +33,11 @@ def times(a: Monomial, b: Monomial, power: int = 1) -> Monomial:
 
 def _collect(pairs: Iterable[tuple[Monomial, Any]]) -> Terms:
     terms: Terms = {}
-    for monomial, piece in pairs:
-        if not is_zero(piece):
-            terms[monomial] = terms[monomial] + piece if monomial in terms else piece
-    if len(terms) > _MOST_PIECES:
-        raise NotReducible(f"the form has more than {_MOST_PIECES} pieces")
+    for monomial, term in pairs:
+        if not is_zero(term):
+            terms[monomial] = terms[monomial] + term if monomial in terms else term
+    if len(terms) > _MOST_TERMS:
+        raise NotReducible(f"the form has more than {_MOST_TERMS} terms")
     return terms
 
 
@@ -83,13 +83,13 @@ class Splitter:
         self._holds = Dependencies(sampled, fields)
 
     def __call__(self, item: Any) -> Terms:
-        """Return the piece for each coefficient, or raise `NotReducible`."""
+        """Return the term for each coefficient, or raise `NotReducible`."""
         if not isinstance(item, ufl.Form):
             return self._split(item)
         return _collect(
-            (monomial, ufl.Form([integral.reconstruct(integrand=piece)]))
+            (monomial, ufl.Form([integral.reconstruct(integrand=term)]))
             for integral in item.integrals()
-            for monomial, piece in self._split(integral.integrand()).items()
+            for monomial, term in self._split(integral.integrand()).items()
         )
 
     def _is_number(self, node: Any) -> bool:
@@ -174,16 +174,16 @@ class Splitter:
         literal = float(exponent[0]) if exponent and isinstance(exponent[0], c.RealValue) else 0.5
         if literal.is_integer() and 0 < literal <= _MOST_FACTORS:
             return reduce(self._product, [self._split(base)] * int(literal))
-        monomial, piece = self._single(base, node)
-        factor, piece = (reconstruct(node, x, *exponent) for x in (product_of(monomial), piece))
-        return self._product(_coefficient(factor), {ONE: piece})
+        monomial, term = self._single(base, node)
+        factor, term = (reconstruct(node, x, *exponent) for x in (product_of(monomial), term))
+        return self._product(_coefficient(factor), {ONE: term})
 
     def _exponential(self, node: Any) -> Terms:
         result: Terms = {ONE: c.IntValue(1)}
-        for monomial, piece in self._split(node.ufl_operands[0]).items():
-            if monomial and not self._is_number(piece):
+        for monomial, term in self._split(node.ufl_operands[0]).items():
+            if monomial and not self._is_number(term):
                 raise self._refusal(node)
-            factor = ufl.exp(product_of(monomial) * piece)
+            factor = ufl.exp(product_of(monomial) * term)
             result = self._product(result, _coefficient(factor) if monomial else {ONE: factor})
         return result
 

@@ -34,7 +34,7 @@ class Solution:
 
 def _require_few_coefficients(equation: Equation, sampled: set[int]) -> None:
     """Refuse at once where no small basis is likely, and a full solve is quick anyway."""
-    if not equation.levels.steady or equation.dofs.space.dim() > SETTINGS.quick_unknowns:
+    if not equation.levels.steady or equation.dofs.space.dim() > SETTINGS.few_unknowns:
         return
     if len(sampled) > SETTINGS.most_coefficients:
         count = len(sampled & equation.context.indices(equation.steps.jacobian(0)))

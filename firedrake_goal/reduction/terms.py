@@ -18,10 +18,8 @@ from ..structure import Array
 from .coefficients import Coefficients
 from .dependencies import NotReducible, require_no_field
 from .pattern import SparsityPattern
+from .settings import SETTINGS
 from .splitting import ONE, Splitter
-
-# Each is stored as a whole trajectory.
-_MOST_LIFTS = 50
 
 
 def _splitter(context: AssemblyContext, sampled: Collection[int], with_time: bool) -> Splitter:
@@ -93,8 +91,8 @@ class AffineTerms:
         self.steps = [StepForm(context, form, equation.free) for form in forms.values()]
         conditions = [split(expression) for expression in equation.essential.expressions]
         monomials = list(dict.fromkeys([ONE, *(m for terms in conditions for m in terms)]))
-        if len(monomials) > _MOST_LIFTS:
-            raise NotReducible(f"`bcs` and `initial` have more than {_MOST_LIFTS} terms")
+        if len(monomials) > SETTINGS.most_lifts:
+            raise NotReducible(f"`bcs` and `initial` have more than {SETTINGS.most_lifts} terms")
         self.data_coefficients = Coefficients(monomials, context.symbols)
         #: For each gⱼ, an expression for each condition. The first has the coefficient 1.
         self.data = [[terms.get(m, ufl.zero()) for terms in conditions] for m in monomials]

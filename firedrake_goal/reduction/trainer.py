@@ -16,7 +16,7 @@ from ..inference.multistart import INCOMPLETE, Search, search_modes
 from ..inference.pool import EnsemblePool
 from ..inference.posterior import Posterior
 from ..inference.priors import Priors
-from ..inference.stack import StackedMap
+from ..inference.stack import stacked
 from ..progress import Progress
 from ..structure import Array
 from .full_order import FullOrderMap
@@ -49,7 +49,7 @@ class Trainer:
     def stacked(self, maps: Sequence[ForwardMap]) -> ForwardMap:
         """Return one map for the maps of all experiments."""
         sizes = [len(likelihood.observations.data) for likelihood in self.likelihoods]
-        return maps[0] if len(maps) == 1 else StackedMap(maps, sizes)
+        return stacked(maps, sizes)
 
     def posterior(self, forward: ForwardMap) -> Posterior:
         """Return the posterior under a forward map."""
@@ -76,7 +76,7 @@ class Trainer:
     ) -> tuple[ForwardMap, Mixture | None]:
         """Return the map to sample, and its modes if the training found them.
 
-        The caller may know rough `modes` already, and parameters `points` that cover the posterior.
+        The caller may know `modes` already, and parameters `points` that cover the posterior.
         """
         return full, None
 

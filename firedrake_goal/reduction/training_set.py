@@ -14,7 +14,7 @@ from ..inference.pool import EnsemblePool
 from ..inference.posterior import Posterior
 from ..inference.priors import Priors
 from ..structure import Array
-from .settings import SEARCH
+from .settings import TRAINING
 
 
 def training_set(posterior: Posterior, modes: Mixture, pool: EnsemblePool) -> Array:
@@ -25,7 +25,7 @@ def training_set(posterior: Posterior, modes: Mixture, pool: EnsemblePool) -> Ar
     if not posterior.forward.cheap:
         return covering_points(posterior, modes, pool)
     priors, likelihood, size = posterior.priors, posterior.likelihood, modes.size
-    temperature = 1 + SEARCH.tempering / np.sqrt(size)
+    temperature = 1 + TRAINING.tempering / np.sqrt(size)
     flatter = copy.copy(priors)
     vars(flatter)["log_density_on_line"] = lambda z, x: (
         priors.log_density_on_line(z, x) / temperature
@@ -37,7 +37,7 @@ def training_set(posterior: Posterior, modes: Mixture, pool: EnsemblePool) -> Ar
     # Tempering a heavy tail sends draws where no run goes.
     deepest = (
         max(logs[: len(modes.means)].min(), logs[0] - size)
-        - stats.chi2.isf(SEARCH.rarest, size) / 2
+        - stats.chi2.isf(TRAINING.rarest, size) / 2
     )
     return priors.constrain(
         z[(logs >= deepest) & np.isfinite(logs) | (np.arange(len(z)) < len(modes.means))]
@@ -47,8 +47,8 @@ def training_set(posterior: Posterior, modes: Mixture, pool: EnsemblePool) -> Ar
 def _about_lone_modes(modes: Mixture, z: Array, temperature: float) -> list[Array]:
     """Return points about each separate mode that the run has too few of. It is short."""
     wide, rng = modes.widened(np.sqrt(temperature)), np.random.default_rng(0)
-    lacking = SEARCH.mode_points - np.bincount(modes.owners(z), minlength=len(modes.weights))
-    lacking *= modes.apart() & (modes.weights > SEARCH.weighty_mode**2)
+    lacking = TRAINING.mode_points - np.bincount(modes.owners(z), minlength=len(modes.weights))
+    lacking *= modes.apart() & (modes.weights > TRAINING.weighty_mode**2)
     return [wide.draw(rng, mode) for mode, count in enumerate(lacking) for _ in range(count)]
 
 
@@ -61,7 +61,7 @@ def boxes_about(points: Array, modes: Mixture, priors: Priors, sources: Array) -
     # By distance alone, a wide mode without mass would join the outliers of all others in one box.
     nearest = modes.owners(z)
     for cluster in (z[nearest == mode] for mode in np.unique(nearest)):
-        margin = SEARCH.box_margin * np.ptp(cluster, axis=0)
+        margin = TRAINING.box_margin * np.ptp(cluster, axis=0)
         corners = priors.constrain(
             np.array([cluster.min(axis=0) - margin, cluster.max(axis=0) + margin])
         )

@@ -26,7 +26,7 @@ from .nullspace import Nullspace
 from .options import Options
 from .step_solvers import DirectPreconditioner, StepSolver, reason_of, solver_extras
 
-_QUICK = NewtonSettings()
+_CHORD = NewtonSettings()
 # What follows SNES has its tolerance on the step, and time for a slow descent from an overshoot.
 _AFTER_SNES = NewtonSettings(tolerance=1e-8, iterations=200)
 
@@ -58,7 +58,7 @@ class ChordNewton:
     def __call__(self, level: int, u: Window, reuse: bool) -> bool:
         """Iterate on ``u[level]``, perhaps with the last Jacobian, and tell if that converged."""
         try:
-            return self._iterate(level, u, reuse, _QUICK, from_snes=False)
+            return self._iterate(level, u, reuse, _CHORD, from_snes=False)
         except LinearSolveFailure:
             return False
 
@@ -114,8 +114,8 @@ class ChordNewton:
             if by_component:
                 # A large offset must not hide a component's variation. One that falls to zero is
                 # measured by where it started.
-                offsets = scales * _QUICK.tolerance / each.tolerance
-                spreads = norms(self._dofs.deviations(u[level]))
+                offsets = scales * _CHORD.tolerance / each.tolerance
+                spreads = norms(self._dofs.centred(u[level]))
                 scales = np.max([spreads, offsets, settings.tolerance * largest], axis=0)
                 converged, rates = judge(sizes, previous, self._floored(scales, each), each)
                 slow = rates > settings.fast
@@ -170,14 +170,14 @@ class ChordNewton:
     def _is_balanced(self, level: int, u: Window, tolerance: float) -> bool:
         """Tell whether each component's residual is a small share of the terms that make it up."""
         # An offset adds to the terms only as much as it adds to their round-off.
-        offset = _QUICK.tolerance / _AFTER_SNES.tolerance * abs(u[level])
-        residual, terms = self._sizes(level, u, abs(self._dofs.deviations(u[level])) + offset)
+        offset = _CHORD.tolerance / _AFTER_SNES.tolerance * abs(u[level])
+        residual, terms = self._sizes(level, u, abs(self._dofs.centred(u[level])) + offset)
         return bool((residual <= tolerance * terms).all())
 
     def has_disparate_scales(self, level: int, u: Window) -> bool:
         """Tell whether some components' equations are too small to count in one norm over all."""
         sizes = np.maximum(*self._sizes(level, u, u[level]))
-        return bool(sizes.max() > _QUICK.disparity * sizes[sizes > 0].min(initial=np.inf))
+        return bool(sizes.max() > _CHORD.disparity * sizes[sizes > 0].min(initial=np.inf))
 
     def _sizes(self, level: int, u: Window, values: Array) -> tuple[Array, Array]:
         """Return the norms of each component's residual, and of its terms for some values."""

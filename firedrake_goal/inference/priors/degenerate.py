@@ -15,7 +15,7 @@ _NULL = 1e6 * np.finfo(float).eps
 _OFF_SUBSPACE = 1e-8
 
 
-class Subspace:
+class SingularPrior:
     """The prior ``x = centre + factor @ w``, where w is a standard normal or t of lower dimension.
 
     Densities are per unit volume of the subspace. So that z has as many entries as `x`, it holds w

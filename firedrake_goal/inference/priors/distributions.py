@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from ...errors import ModelError
 from ...structure import Array, Shape
-from .degenerate import Subspace
+from .degenerate import SingularPrior
 from .field import FieldPrior, GaussianField
 
 _JOINT = (type(stats.multivariate_normal(0)), type(stats.multivariate_t(0)))
@@ -37,7 +37,7 @@ class Block:
         #: Whether it is standard normal in z, so that its density needs no call into SciPy.
         self.is_gaussian = bool(self.field) or type(self.family) in _GAUSSIAN
         #: The linear map from z, for a field or a singular covariance.
-        self.subspace: Subspace | GaussianField | None = self.field
+        self.subspace: SingularPrior | GaussianField | None = self.field
         if self.field:
             landmarks = [np.full(self.field.shape, v) for v in (-np.inf, -1, 1, np.inf)]
         elif self.joint:
@@ -71,7 +71,7 @@ class Block:
             raise ModelError(f"The prior of {name!r} has no spread. Fix it in `values` instead.")
         spread = np.sqrt(np.diag(covariance))
         if rank < len(centre):
-            self.subspace = Subspace(centre, covariance, dof)
+            self.subspace = SingularPrior(centre, covariance, dof)
             centre, spread = np.zeros_like(spread), np.ones_like(spread)  # It maps z itself.
         return [-np.inf, centre - spread, centre + spread, np.inf]
 
@@ -86,7 +86,7 @@ class Block:
     def joint_slope(self, z: Array) -> Array:
         """Return the gradient of the log density of z, for a multivariate prior."""
         dof = getattr(self.distribution, "df", None)
-        rank = self.subspace.rank if isinstance(self.subspace, Subspace) else len(z)
+        rank = self.subspace.rank if isinstance(self.subspace, SingularPrior) else len(z)
         pull = z.copy() if self.subspace else self._inverse_correlation @ z
         if dof is not None and dof < np.inf:
             pull[:rank] *= (dof + rank) / (dof + z[:rank] @ pull[:rank])

@@ -25,7 +25,7 @@ def factorised(matrix: Any) -> Any:
 class GaussianField:
     """The prior ``x = mean + A⁻¹ R z``, where R Rᵀ = M and z is standard normal.
 
-    It has the methods of a `Subspace`, which take values along a last axis.
+    It has the methods of a `SingularPrior`, which take values along a last axis.
 
     Parameters
     ----------
@@ -105,6 +105,8 @@ class FieldPrior:
     """The base of the priors that users give for a field."""
 
     _field: GaussianField
+    #: What it warned of when it was made, which each result keeps.
+    _warnings: list[str]
 
 
 def _by_columns(function: Callable[[Array], Array], values: Array) -> Array:

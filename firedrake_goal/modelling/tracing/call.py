@@ -8,7 +8,7 @@ from typing import Any
 from ...errors import ModelError
 from ...structure import Array
 from ..expressions import as_tensor
-from ..field_values import FieldValues
+from ..field_parameter import FieldParameter
 from .signature import UserFunction
 from .symbols import FieldSymbol, Symbol, Symbols
 from .usage import Usage
@@ -83,7 +83,7 @@ class Call:
         self,
         user: UserFunction,
         symbols: Symbols,
-        values: Mapping[str, Array | FieldValues],
+        values: Mapping[str, Array | FieldParameter],
         given: Collection[str],
         leading: Sequence[Any] = (),
         reserved: Mapping[str, Any] | None = None,
@@ -92,7 +92,9 @@ class Call:
         self.user, self.symbols, self.states, self._leading = user, symbols, states, leading
         #: The default of each parameter, or None.
         self.parameters = user.parameters | {k: None for k in user.constants if k in given}
-        self.parameters |= {k: None for k in user.fields if isinstance(values.get(k), FieldValues)}
+        self.parameters |= {
+            k: None for k in user.fields if isinstance(values.get(k), FieldParameter)
+        }
         self.symbolic = {name: (reserved or {})[name] for name in user.reserved}
         #: The symbols behind each argument.
         self.entries = {k: [v] for k, v in self.symbolic.items() if isinstance(v, Symbol)}
@@ -106,7 +108,7 @@ class Call:
         self.fields: dict[FieldSymbol, Array] = {}
         for name, default in self.parameters.items():
             value = values[name] if default is None or name in given else default
-            if isinstance(value, FieldValues):
+            if isinstance(value, FieldParameter):
                 self.symbolic[name] = field = symbols.field(name, value.nodes)
                 self.fields[field] = value.ravel()
                 continue

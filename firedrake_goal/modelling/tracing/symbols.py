@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from ...structure import Array, Shape, Structure
-from ..field_values import FieldMap, field_map
+from ..field_parameter import FieldMap, field_map
 from ..nodes import Nodes
 from ..point_map import Position
 from ..timegrid import TimeLevels

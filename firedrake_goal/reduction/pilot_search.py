@@ -1,4 +1,7 @@
-"""Find the modes on rough reduced models, which full solves at their optima improve."""
+"""The pilot search: find the modes on reduced models of a few snapshots over the prior.
+
+Full solves at their optima test these pilot models, and improve them.
+"""
 
 from __future__ import annotations
 
@@ -13,18 +16,18 @@ from ..inference.modes import find_modes
 from ..inference.multistart import Search, fits, search_modes
 from ..structure import Array
 from .dependencies import NotReducible
-from .experiment import Experiment
+from .experiment import TrainedExperiment
 from .greedy import Greedy, errors_of
 from .learner import Learner
 from .reduced_map import ReducedMap, UncheckedMap
-from .settings import SEARCH
+from .settings import TRAINING
 from .stage_solves import Solution
 from .trainer import Trainer
 
-_INACCURATE = "the rough reduced model was not accurate at its modes"
+_INACCURATE = "the pilot reduced model was not accurate at its modes"
 
 
-class RoughSearch:
+class PilotSearch:
     """One search. It raises `NotReducible` if it would better be made with full solves.
 
     `maps` has a map for every experiment, of which those in `parts` are reduced. `points` are
@@ -34,8 +37,8 @@ class RoughSearch:
     def __init__(
         self,
         trainer: Trainer,
-        parts: list[Experiment],
-        maps: Mapping[Experiment, ForwardMap],
+        parts: list[TrainedExperiment],
+        maps: Mapping[TrainedExperiment, ForwardMap],
         points: Array,
     ) -> None:
         self._trainer, self._parts, self._maps, self._points = trainer, parts, maps, points
@@ -44,9 +47,9 @@ class RoughSearch:
         self._greedy, self._tolerance = {}, {}
         for part, solver in zip(parts, solvers, strict=True):
             greedy = Greedy(Learner(solver, points), trainer.pool, trainer.progress)
-            count = SEARCH.snapshots_in_time
+            count = TRAINING.snapshots_in_time
             if part.steady:
-                count = min(trainer.priors.size, 24) + SEARCH.snapshots_steady
+                count = min(trainer.priors.size, 24) + TRAINING.snapshots_steady
             tolerance = part.tolerance(points)
             first = [points[0], *greedy.learner.farthest(points, count - 1, points[:1])]
             greedy.enrich(first, tolerance)
@@ -54,14 +57,14 @@ class RoughSearch:
             variation = np.std(greedy.learner.predictions or [0 * tolerance], axis=0)
             self._greedy[part] = greedy
             self._tolerance[part] = np.maximum(
-                SEARCH.slack * tolerance, SEARCH.prior_error * variation
+                TRAINING.slack * tolerance, TRAINING.prior_error * variation
             )
 
     def __call__(self, starts: Array | None) -> tuple[ForwardMap, Search]:
         """Search from some points in z or from all over the prior, and return the map used too."""
         if starts is not None:
             return self._settle(starts, 0)
-        # A rough model may have led all starts astray, so the first better one starts anew.
+        # A pilot model may have led all starts astray, so the first better one starts anew.
         explorer, found = self._settle(None, 1 + self._steady)
         if len(found.peaks) == 1 and self._fits(explorer, found):
             return explorer, found
@@ -69,35 +72,35 @@ class RoughSearch:
         trusted = False
         with self._trainer.progress.stage("Searching further"):
             try:
-                trusted = self._survey()
+                trusted = self._explore()
                 explorer, found = self._settle(found.peaks, 2, thorough=True)
             except NotReducible:
                 trusted = False
         if trusted:
             return explorer, found
         if self._steady and not self._fits(explorer, found):
-            raise NotReducible("no mode of the rough reduced model fits the readings")
+            raise NotReducible("no mode of the pilot reduced model fits the readings")
         # Several modes that all matter, on a model that failed its tests, are a sign of more.
         near = found.modes.distances(found.peaks) < 1
-        several = np.sum(near @ found.modes.weights > SEARCH.weighty_mode) > 1
+        several = np.sum(near @ found.modes.weights > TRAINING.weighty_mode) > 1
         return explorer, replace(found, complete=found.complete and not several)
 
     def _fits(self, explorer: ForwardMap, found: Search) -> bool:
         return fits(self._trainer.posterior(explorer), found.modes.means[:1])
 
-    def _survey(self) -> bool:
+    def _explore(self) -> bool:
         """Add snapshots over the prior until new ones are foreseen well. Tell whether they were."""
-        return all([self._survey_part(part) for part in self._parts])
+        return all([self._explore_part(part) for part in self._parts])
 
-    def _survey_part(self, part: Experiment) -> bool:
+    def _explore_part(self, part: TrainedExperiment) -> bool:
         greedy, learner = self._greedy[part], self._greedy[part].learner
-        batches, size = SEARCH.survey_steady if part.steady else SEARCH.survey_in_time
+        batches, size = TRAINING.exploration_steady if part.steady else TRAINING.exploration_in_time
         for _ in range(batches):
             # A snapshot near a resonance would swamp a standard deviation.
             values = np.array(learner.predictions)
             variation = np.median(abs(values - np.median(values, axis=0)), axis=0)
-            least = SEARCH.slack * part.tolerance(self._points)
-            self._tolerance[part] = tolerance = np.maximum(least, SEARCH.prior_error * variation)
+            least = TRAINING.slack * part.tolerance(self._points)
+            self._tolerance[part] = tolerance = np.maximum(least, TRAINING.prior_error * variation)
             reduced = greedy.fit(tolerance)
             tests = greedy.solve(learner.farthest(self._points, size), tolerance)
             misses = sum(not _foresees(part, reduced, test) for test in tests)
@@ -113,12 +116,12 @@ class RoughSearch:
         """Optimise on the reduced models, solve in full at their optima, and add those solutions.
 
         The first `wide_rounds` search the whole prior. If `thorough`, they also solve at peaks that
-        seem to hold no mass, since the rough model's error may be why.
+        seem to hold no mass, since the pilot model's error may be why.
         """
         trainer, parts, tolerance = self._trainer, self._parts, self._tolerance
-        count = SEARCH.starts if self._steady else SEARCH.starts_in_time
+        count = TRAINING.starts if self._steady else TRAINING.starts_in_time
         latest, found = dict.fromkeys(parts, 0), None
-        for attempt in range(SEARCH.rounds):
+        for attempt in range(TRAINING.rounds):
             reduced = {p: self._greedy[p].fit(tolerance[p], latest=latest[p]) for p in parts}
             maps = {**self._maps, **{p: UncheckedMap(reduced[p]) for p in parts}}
             explorer = trainer.stacked(list(maps.values()))
@@ -131,13 +134,13 @@ class RoughSearch:
                     found = replace(found, modes=modes) if found else Search(modes, origin, True)
             except (ModelError, np.linalg.LinAlgError):
                 break
-            z = found.modes.means[: SEARCH.checked_modes]
-            others = found.peaks[: SEARCH.checked_modes * (thorough and attempt < wide_rounds)]
+            z = found.modes.means[: TRAINING.checked_modes]
+            others = found.peaks[: TRAINING.checked_modes * (thorough and attempt < wide_rounds)]
             others = others[[found.modes.distances(peak).min() > 1 for peak in others]]
             peaks, others = (trainer.priors.constrain(a) for a in (z, others))
             accurate, solved = True, {}
             for part in parts:
-                tolerance[part] = SEARCH.slack * part.tolerance(peaks)
+                tolerance[part] = TRAINING.slack * part.tolerance(peaks)
                 if not (solutions := self._greedy[part].solve(peaks, tolerance[part])):
                     raise NotReducible(_INACCURATE)
                 checked = reduced[part].changed(tolerance=tolerance[part])
@@ -155,11 +158,11 @@ class RoughSearch:
                     self._greedy[part].learner.add(solution)
             origin = found.modes.means
             if thorough:
-                origin = np.vstack([origin, found.peaks[: SEARCH.checked_modes]])
+                origin = np.vstack([origin, found.peaks[: TRAINING.checked_modes]])
         raise NotReducible(_INACCURATE)
 
 
-def _foresees(part: Experiment, reduced: ReducedMap, exact: Solution) -> bool:
+def _foresees(part: TrainedExperiment, reduced: ReducedMap, exact: Solution) -> bool:
     """Tell whether a model's error is within the noise, or small beside the misfit there."""
     if (found := reduced.unchecked(exact.x)) is None:
         return False
@@ -168,4 +171,4 @@ def _foresees(part: Experiment, reduced: ReducedMap, exact: Solution) -> bool:
         np.sqrt(np.mean(likelihood.scaled(exact.x, values - exact.predictions) ** 2))
         for values in (found, likelihood.observations.data)
     )
-    return bool(error <= 1 + SEARCH.misfit_share * misfit)
+    return bool(error <= 1 + TRAINING.misfit_share * misfit)

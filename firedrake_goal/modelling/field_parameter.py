@@ -23,14 +23,14 @@ MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
 
 
 @dataclass(frozen=True, eq=False)
-class FieldValues:
+class FieldParameter:
     """A copy of a ``Function``'s values, in the order of its nodes. NumPy takes it for an array."""
 
     nodes: Nodes
     values: Array
 
     @classmethod
-    def of(cls, name: str, function: Any, meshes: Collection[Any]) -> FieldValues:
+    def of(cls, name: str, function: Any, meshes: Collection[Any]) -> FieldParameter:
         """Read the value of a parameter, or refuse it unless it is on one of `meshes`."""
         if not isinstance(function, fd.Function):
             raise ModelError(
@@ -46,7 +46,8 @@ class FieldValues:
         if space.mesh().unique() not in meshes:
             raise ModelError(
                 f"The field {name!r} is on another mesh than the model's. A second copy of a mesh, "
-                "loaded or built again, is another mesh: put the field on the model's own."
+                "loaded or built again, is another mesh, and so is a Submesh: put the field on the "
+                "model's own."
             )
         nodes = Nodes.of(space)
         if not np.isfinite(values := nodes.values(function)).all():

@@ -305,6 +305,19 @@ def test_a_biased_posterior_warns_fails_verification_and_is_mended():
 
 
 @pytest.mark.slow
+def test_a_biased_maximum_and_its_laplace_approximation_warn():
+    pair, priors, options, (mean, spread) = strongly_nonlinear()
+    biased = fg.Calibration(pair, priors, reduce=False, **options)
+    with pytest.warns(fg.ReliabilityWarning, match="biased: at its maximum.*fine"):
+        (found,) = biased.find_map().values()
+    assert abs(found - mean) > spread and not biased._counts["fine"]
+    with pytest.warns(fg.ReliabilityWarning):
+        assert any("biased" in message for message in biased.laplace().warnings)
+    mended = fg.Calibration(pair, priors, reduce=False, about="auto", **options)
+    assert abs(next(iter(mended.find_map().values())) - mean) < 0.5 * spread
+
+
+@pytest.mark.slow
 def test_a_cubic_about_zero_warns_although_its_second_derivative_vanishes():
     pair = pair_on(
         line(),
@@ -337,6 +350,10 @@ def test_small_errors_in_many_readings_add_up_to_a_warning():
     assert mended.verify(idata, 6).shift < 0.05
     moved = abs(flat(biased).mean() - flat(idata).mean()) / flat(idata).std()
     assert moved > 1 and report.shift == pytest.approx(moved, rel=0.15)
+    with pytest.warns(fg.ReliabilityWarning, match="at its maximum.*400 readings") as caught:
+        calibration.find_map()
+    told = re.search(r"by about (\S+) of", str(caught[0].message))
+    assert float(told[1]) == pytest.approx(moved, rel=0.35)
 
 
 @cache

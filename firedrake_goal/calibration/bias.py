@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from ..errors import SolveError
@@ -15,7 +18,7 @@ from ..reduction.full_order import EstimatorMap
 from ..reduction.settings import expected_solves
 from ..storage.tree import spread_draws
 from ..structure import Array
-from .draws import Draws
+from .draws import CheckedDraws
 from .offline import OfflineStage
 from .specification import Specification
 from .verification import LARGEST_SHIFT, RELIABLE_RMS, posterior_shift
@@ -26,6 +29,9 @@ _CHECKED_DRAWS = 8
 _OUTER_DRAWS, _OUTER_ERROR = 4, 1.0
 # Left-out terms below this share of the noise are round-off: the fine model is linear.
 _EXACT = 1e-8
+# The residuals' slopes at a maximum come from this many points, this share of a draw away. Whole
+# draws of the Laplace approximation may lie far off a curved posterior.
+_SLOPE_POINTS, _SLOPE_STEP = 16, 0.1
 
 
 def uses_estimator(offline: OfflineStage) -> bool:
@@ -33,30 +39,53 @@ def uses_estimator(offline: OfflineStage) -> bool:
     return any(isinstance(full, EstimatorMap) for full in parts_of(offline.maps().full))
 
 
-def bias_warnings(offline: OfflineStage, draws: Draws) -> list[str]:
+def bias_warnings(offline: OfflineStage, draws: CheckedDraws) -> list[str]:
     """Say so if the terms that the estimator leaves out are large, in readings or predictions."""
     if not uses_estimator(offline):
         return []
     spec = offline.spec
-    parts = list(zip(spec.experiments, parts_of(offline.maps().full), strict=True))
-
-    def left_out(x: Array) -> Array:
-        return np.hstack([_next_terms(full, own.likelihood, x) for own, full in parts])
-
     x = spread_draws(draws.all, _CHECKED_DRAWS)
     typical, predicts = len(x), len(spec.likelihood.observations.unobserved)
     if predicts:
         x = np.vstack([x, draws.outer(_OUTER_DRAWS)])
-    terms = np.array(offline.pool.map(left_out, list(x)))
+    terms = np.array(offline.pool.map(partial(_left_out, offline), list(x)))
     with np.errstate(all="ignore"):
-        found = [_in_readings(spec, draws, x[:typical], terms[:typical, 1:])]
+        size = _in_readings(spec, x[:typical], terms[:typical, 1:], draws.residuals)
+        found = [size and f"The posterior is probably biased: at {typical} of its draws, {size}."]
         if predicts and (usable := np.isfinite(terms).all(axis=(1, 2)))[:typical].all():
             text = _in_predictions(offline, draws, x[usable], terms[usable], typical)
             found.append(text or _switches(spec, draws, x[0], terms[:typical, 1:]))
     return [f"{text} {remedy_for(spec)} `verify` measures the bias." for text in found if text]
 
 
-def _next_terms(full: ForwardMap, likelihood: Likelihood, x: Array) -> Array:
+def bias_at_maximum(offline: OfflineStage, x: Array) -> str | None:
+    """Say so if the terms that the estimator leaves out of the readings are large at `x`."""
+    if not uses_estimator(offline):
+        return None
+    spec, modes, forward = offline.spec, offline.modes(), offline.maps().forward
+
+    def residuals() -> Array:
+        rng, centre = np.random.default_rng(0), modes.means[0]
+        steps = np.array([modes.draw(rng, 0) - centre for _ in range(_SLOPE_POINTS)])
+        near = spec.priors.constrain(centre + _SLOPE_STEP * steps)
+        solved = zip(near, offline.pool.map(forward.attempt, list(near)), strict=True)
+        rows = [spec.likelihood.residuals(*pair) for pair in solved if pair[1] is not None]
+        return np.array(rows or [0 * spec.likelihood.readings]) / _SLOPE_STEP
+
+    with np.errstate(all="ignore"):
+        size = _in_readings(spec, x[None], _left_out(offline, x, 1)[None, 1:], residuals)
+    return size and (
+        f"The posterior is probably biased: at its maximum, {size}. {remedy_for(spec, False)}"
+    )
+
+
+def _left_out(offline: OfflineStage, x: Array, count: int = _CHECKED_DRAWS) -> Array:
+    """Return `_next_terms` for all experiments, at one of `count` points."""
+    parts = zip(offline.spec.experiments, parts_of(offline.maps().full), strict=True)
+    return np.hstack([_next_terms(full, own.likelihood, x, count) for own, full in parts])
+
+
+def _next_terms(full: ForwardMap, likelihood: Likelihood, x: Array, count: int) -> Array:
     """Return the estimate and two terms that it leaves out, as rows.
 
     The second may vanish where the third does not, as for a cubic about u₀ = 0.
@@ -71,15 +100,20 @@ def _next_terms(full: ForwardMap, likelihood: Likelihood, x: Array) -> Array:
                 rows[0] = full.predictions(expansion)
             rows[1] = corrected(expansion) - full.estimator(expansion)
             # If this draw alone settles the verdict, the costlier term is not needed.
-            if np.mean(likelihood.scaled(x, rows[1]) ** 2) <= _CHECKED_DRAWS * RELIABLE_RMS**2:
+            if np.mean(likelihood.scaled(x, rows[1]) ** 2) <= count * RELIABLE_RMS**2:
                 rows[2] = expansion.defect()
     except SolveError:
         rows[:] = np.nan
     return rows
 
 
-def _in_readings(spec: Specification, draws: Draws, x: Array, terms: Array) -> str | None:
-    """Describe terms with the axes draw, order and entry, if they are too large for the noise."""
+def _in_readings(
+    spec: Specification, x: Array, terms: Array, residuals: Callable[[], Array]
+) -> str | None:
+    """Describe terms with the axes draw, order and entry, if they are too large for the noise.
+
+    `residuals` gives rows that vary as those of the posterior's draws do.
+    """
     size, each = None, []
     # An experiment with few readings must not be drowned by one with many.
     for experiment, entries in zip(spec.experiments, spec.slices, strict=True):
@@ -91,19 +125,16 @@ def _in_readings(spec: Specification, draws: Draws, x: Array, terms: Array) -> s
             elif rms > RELIABLE_RMS:
                 size = size or f"is {rms:.3g} noise standard deviations (RMS)"
     errors = np.concatenate(each, axis=-1).sum(axis=1)
-    if not size and (shift := posterior_shift(errors, draws.residuals())) > LARGEST_SHIFT:
+    if not size and (shift := posterior_shift(errors, residuals())) > LARGEST_SHIFT:
         size = (
             f"is small in each of the {errors.shape[-1]} readings, but together they move the "
             f"posterior by about {shift:.2g} of its own standard deviations"
         )
-    return size and (
-        f"The posterior is probably biased: at {len(x)} of its draws, the next term of the "
-        f"series behind the estimator {size}."
-    )
+    return size and f"the next term of the series behind the estimator {size}"
 
 
 def _in_predictions(
-    offline: OfflineStage, draws: Draws, x: Array, terms: Array, typical: int
+    offline: OfflineStage, draws: CheckedDraws, x: Array, terms: Array, typical: int
 ) -> str | None:
     """Name the worst entry without data, if its terms are too large for its spread."""
     observations = offline.spec.likelihood.observations
@@ -126,7 +157,7 @@ def _in_predictions(
     )
 
 
-def _switches(spec: Specification, draws: Draws, x: Array, terms: Array) -> str | None:
+def _switches(spec: Specification, draws: CheckedDraws, x: Array, terms: Array) -> str | None:
     """Name a prediction that jumps between draws, unless the estimator is exact in the readings.
 
     Its left-out terms are zero at all draws but those beside the jump.
@@ -143,7 +174,7 @@ def _switches(spec: Specification, draws: Draws, x: Array, terms: Array) -> str 
 
 
 def in_spreads(
-    offline: OfflineStage, draws: Draws, x: Array, estimates: Array, errors: Array
+    offline: OfflineStage, draws: CheckedDraws, x: Array, estimates: Array, errors: Array
 ) -> Array:
     """Return the errors of the entries without data in units of their spread, by draw.
 
@@ -162,19 +193,20 @@ def in_spreads(
     return (errors / np.maximum(sizes, 1e-9 * abs(errors)))[:, entries]
 
 
-def remedy_for(spec: Specification) -> str:
-    """Return the advice for a biased posterior."""
+def remedy_for(spec: Specification, sampling: bool = True) -> str:
+    """Return the advice for a biased posterior. Delayed acceptance is for `sampling` only."""
     exact = "`delayed_acceptance=True` to `sample`, for up to one fine solve a draw"
     if all(experiment.estimator == "fine" for experiment in spec.experiments):
         return f"Pass {exact}."
     solves = sum(expected_solves(len(e.bound.targets)) for e in spec.experiments)
     cost = (
         f"about {solves} fine solves if it reduces, and otherwise one"
-        if spec.reduce
+        if spec.reduce and not spec.priors.fields
         else "one fine solve"
     )
-    automatic = "" if spec.automatic else '`about="auto"` for at most 20 fine solves, or '
+    can_place = not (spec.automatic or spec.priors.fields)
+    others = ['`about="auto"` for at most 20 fine solves'] * can_place + [exact] * sampling
     return (
         'Pass `estimator="fine"` to Calibration for the fine model\'s own posterior, which takes '
-        f"{cost} for each step. Or pass {automatic}{exact}."
-    )
+        f"{cost} for each step."
+    ) + f" Or pass {', or '.join(others)}." * bool(others)

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ..errors import SolveError
 from ..storage.tree import kept_draws, posterior_draws, spread_draws
 from ..structure import Array
 from .offline import OfflineStage
@@ -19,7 +18,7 @@ _STORED_DRAWS, _RECOMPUTED_DRAWS = 1000, 32
 _OUTER_AMONG = 64
 
 
-class Draws:
+class CheckedDraws:
     """It takes solves only if the tree is too large to hold the predictions."""
 
     def __init__(self, offline: OfflineStage, tree: xr.DataTree) -> None:
@@ -39,13 +38,8 @@ class Draws:
             return x[::every], predictions[::every]
         forward = self._offline.maps().forward
 
-        def solved(x: Array) -> Array | None:
-            with contextlib.suppress(SolveError):
-                return forward(x)
-            return None
-
         x = spread_draws(self.all, _RECOMPUTED_DRAWS)
-        rows = self._offline.pool.map(solved, list(x))
+        rows = self._offline.pool.map(forward.attempt, list(x))
         if all(row is None for row in rows):
             forward(x[0])  # It raises the cause.
         return x[[row is not None for row in rows]], np.array([r for r in rows if r is not None])

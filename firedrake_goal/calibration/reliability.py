@@ -18,8 +18,8 @@ from ..reduction import draw_check
 from ..reduction.reduced_map import ReducedMap
 from ..storage.tree import spread_draws
 from ..structure import Array
-from .bias import bias_warnings, in_spreads, remedy_for, uses_estimator
-from .draws import Draws
+from .bias import bias_at_maximum, bias_warnings, in_spreads, remedy_for, uses_estimator
+from .draws import CheckedDraws
 from .offline import OfflineStage
 from .verification import Verification, posterior_shift
 
@@ -33,7 +33,7 @@ _MODE_DRAWS = 1000
 
 def check_draws(offline: OfflineStage, tree: xr.DataTree) -> tuple[dict[str, Any], list[str]]:
     """Return the attributes that record the checks of a finished run, and its warnings."""
-    priors, draws = offline.spec.priors, Draws(offline, tree)
+    priors, draws = offline.spec.priors, CheckedDraws(offline, tree)
     attrs, inaccuracy = _check_reduction(offline, draws.all, np.asarray(tree["sample_stats/lp"]))
     messages = [
         # A singular prior may hold an entry constant.
@@ -46,17 +46,18 @@ def check_draws(offline: OfflineStage, tree: xr.DataTree) -> tuple[dict[str, Any
     return attrs, [message for message in messages if message]
 
 
-def check_maximum(offline: OfflineStage, x: Array) -> list[str]:
-    """Warn if the maximum `x` misses the readings or may not be the highest. Return the texts."""
+def check_maximum(offline: OfflineStage, x: Array) -> None:
+    """Warn if the maximum `x` misses the readings, is biased, or may not be the highest."""
     subject, predictions = "The highest maximum that was found", offline.maps().forward(x)
     messages = [INCOMPLETE] * (INCOMPLETE in offline.warnings)
-    messages += filter(None, [_misfit_warning(offline, subject, x, predictions)])
+    messages += filter(
+        None, [_misfit_warning(offline, subject, x, predictions), bias_at_maximum(offline, x)]
+    )
     for message in messages:
         warn(message, offline.pool.rank)
-    return messages
 
 
-def _unvisited(offline: OfflineStage, tree: xr.DataTree, draws: Draws) -> str | None:
+def _unvisited(offline: OfflineStage, tree: xr.DataTree, draws: CheckedDraws) -> str | None:
     """Check a sampler that moves locally. The adaptive one proposes in every mode that it knows."""
     modes, priors = offline.maps().modes, offline.spec.priors
     if tree.attrs.get("sampler") == Adaptive.name or not isinstance(modes, Mixture):
@@ -123,7 +124,7 @@ def _check_reduction(
 
 def verify(offline: OfflineStage, tree: xr.DataTree, solves: int) -> Verification:
     """Compare the estimate with the fine model at up to `solves` draws."""
-    spec, forward, draws = offline.spec, offline.maps().forward, Draws(offline, tree)
+    spec, forward, draws = offline.spec, offline.maps().forward, CheckedDraws(offline, tree)
     likelihood, observations = spec.likelihood, spec.likelihood.observations
 
     def compare(x: Array) -> tuple[Array, Array, Array] | str:

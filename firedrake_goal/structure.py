@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -193,7 +194,28 @@ def real_array(value: Any, what: str) -> Array:
             return np.array(np.ma.filled(array.astype(float), np.nan))
     except (TypeError, ValueError):
         pass
-    raise ModelError(f"{what} must be a real number or an array of them, not {value!r}.")
+    raise ModelError(f"{what} must be a real number or an array of them, not {_culprit(value)}")
+
+
+def _culprit(value: Any) -> str:
+    """Say what keeps `value` from being numbers. Its ``repr`` would leave out most of a table."""
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        return f"{value!r}."
+    times = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    for index, entry in np.ndenumerate(array):
+        if isinstance(entry, times):
+            return (
+                f"{entry!r}. Give times in the model's unit, as in "
+                "`(dates - start) / pandas.Timedelta(seconds=1)`."
+            )
+        if index and isinstance(entry, str):
+            try:
+                float(entry)
+            except ValueError:
+                return f"the text {str(entry)!r} at index {list(index)}."
+    return f"{value!r}."
 
 
 def _with_gaps(value: Any) -> Array:

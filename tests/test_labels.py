@@ -40,6 +40,11 @@ def observations(data, positions=X):
         FRAME.set_axis(["c", "b", "a"], axis=1).set_axis([9.0, 8.0, 7.0]),
         FRAME.set_axis([1, 2, 3], axis=1),
         FRAME.set_axis(pd.date_range("2020", periods=3)),
+        FRAME.set_axis(["31/01/2020", "01/02/2020", "02/02/2020"]),
+        FRAME.set_axis(["02/01/2020", "17/01/2020", "01/02/2020"]),
+        FRAME.set_axis(["23:50", "00:00", "00:10"]),
+        FRAME.set_axis([2, 1, 0]),
+        FRAME.set_axis([100.0, 200.0, 300.0]).set_axis(["TC_01", "TC_02", "TC_03"], axis=1),
         FRAME.astype("Float64"),
         pd.concat({"T": FRAME.iloc[:, ::-1]}, axis=1),
         FRAME.set_axis(pd.to_timedelta(TIMES, "s")).iloc[::-1],
@@ -92,11 +97,38 @@ def test_a_partial_match_is_refused_with_the_labels_that_differ(data, message):
     [
         FRAME.set_axis(pd.date_range("2020", periods=3)).iloc[::-1],
         FRAME.add_suffix(" [K]").iloc[:, ::-1],
+        *(
+            FRAME.set_axis([name.format(i) for i in (2, 1, 3)], axis=1)
+            for name in ("TC_{}", "tc-0{} (K)", "T C {}", "Channel {}")
+        ),
+        FRAME.set_axis([100, 25, 50], axis=1),
+        FRAME.set_axis([300.0, 200.0, 100.0]),
+        FRAME.set_axis(["2020-01-03 10:00", "2020-01-02 11:00", "2020-01-01 12:00"]),
+        FRAME.set_axis(["15/01/2020", "14/01/2020", "13/01/2020"]),
+        FRAME.set_axis(["10:20", "10:10", "10:00"]),
     ],
 )
 def test_other_labels_that_suggest_another_order_get_a_warning(data):
     with pytest.warns(fg.ReliabilityWarning, match="suggest another order"):
         assert np.array_equal(observations(data).data, data.values.ravel())
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-09"]), ["10:00", "10:50", "11:00"]],
+)
+def test_dates_that_are_spaced_otherwise_get_a_warning(dates):
+    with pytest.warns(fg.ReliabilityWarning, match="spaced otherwise"):
+        observations(FRAME.set_axis(dates))
+
+
+def test_what_is_no_number_is_named():
+    with pytest.raises(fg.ModelError, match=r"the text '<0.01' at index \[1, 2\]"):
+        observations(FRAME.astype(str).replace("5.0", "<0.01"))
+    dates = pd.date_range("2020", periods=3)
+    for times in (dates, dates - dates[0], list(dates)):
+        with pytest.raises(fg.ModelError, match="Give times in the model's unit"):
+            fg.AtTime(times, fg.PointValue(0.5))
 
 
 def density(data, noise):
@@ -143,6 +175,15 @@ def heated():
     model = fg.Model(lambda u, v, u_t, k, a: u_t * v * dx + reaction(u, v, k, a), V, initial=0)
     sensors = fg.AtTime([0.1, 0.3], fg.PointValue({"left": 0.25, "right": 0.75}))
     return fg.ForwardModel(model, sensors, time=fg.TimeGrid(0.3, step=0.1)).given({"k": 1})
+
+
+def test_a_warning_about_labels_stays_with_the_result():
+    data = pd.DataFrame([[0.11, 0.1], [0.3, 0.29]], columns=["T_right", "T_left"])
+    with pytest.warns(fg.ReliabilityWarning, match="suggest another order"):
+        own = fg.Calibration(
+            heated(), {"a": stats.lognorm(0.5)}, noise=0.1, data=data, reduce=False
+        )
+    assert "suggest another order" in quick_sample(own, 2, tune=0, chains=1).attrs["warnings"]
 
 
 def test_noise_is_aligned_too_and_results_have_coordinates(tmp_path):

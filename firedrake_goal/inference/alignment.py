@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from scipy.spatial import KDTree
 
 from ..errors import ModelError, warn
 from ..structure import Array, Axes, Shape, real_array
+from .label_hints import dates_disagree, names_disagree, numbers_disagree, spacing_disagrees
 
 # A number matches a time or a position within this share of the least spacing between them. That
 # allows for the digits that a text file drops.
@@ -60,17 +60,19 @@ class _Labels:
             return np.full(len(labels), -1)
         return self.find(pd.Index(pd.to_numeric(labels.astype(str), errors="coerce"), dtype=float))
 
-    def suggests_another_order(self, labels: pd.Index) -> bool:
-        """Tell whether labels that are not ours are dates out of order, or hold our names."""
+    def doubt(self, labels: pd.Index) -> str | None:
+        """Return what labels that are not ours still show to be wrong, if anything."""
         if len(labels) != len(self.values):
-            return False
-        if self.kind == "times" and labels.dtype.kind in "mM":
-            return not labels[np.argsort(self.values[:, 0], kind="stable")].is_monotonic_increasing
-        if not isinstance(self.values, tuple):
-            return False
-        places = {_loose(name): place for place, name in enumerate(self.values)}
-        held = [{places[w] for w in re.split(r"\W+", _loose(v)) if w in places} for v in labels]
-        return any(found and place not in found for place, found in enumerate(held))
+            return None
+        order = "they suggest another order"
+        if isinstance(self.values, tuple):
+            return order if names_disagree(self.values, labels) else None
+        if self.values.shape[1] > 1:
+            return None
+        own, is_time = self.values[:, 0], self.kind == "times"
+        if numbers_disagree(own, labels) or (is_time and dates_disagree(own, labels)):
+            return order
+        return "they are spaced otherwise" if is_time and spacing_disagrees(own, labels) else None
 
     def mismatch(self, what: str, labels: pd.Index, places: Array) -> ModelError:
         """Return the error for labels that are only partly ours."""
@@ -160,6 +162,7 @@ def _arranged(values: Array, given: Any, axes: Axes, shape: Shape, what: str) ->
         least = 1 if labels.axis == places[axis] else max(1, len(labels.values) / 2)
         if labels.axis not in found.values() and (order >= 0).sum() >= least and not _counts(index):
             raise labels.mismatch(what, index, order)
+    matched = dict(found)
     is_labelled = all(axis in found or size == 1 for axis, size in enumerate(values.shape))
     for axis, (name, _) in enumerate(theirs):
         for labels in ours:
@@ -168,11 +171,15 @@ def _arranged(values: Array, given: Any, axes: Axes, shape: Shape, what: str) ->
     rest = [axis for axis in range(len(shape)) if axis not in found.values()]
     unplaced = [axis for axis in range(values.ndim) if axis not in found]
     found |= dict(zip(reversed(unplaced), reversed(rest), strict=False))
-    for _, labels, index, _ in partial:
-        if labels.suggests_another_order(index):
+    for axis, labels, index, _ in partial:
+        if (
+            axis not in matched
+            and labels.axis not in matched.values()
+            and (doubt := labels.doubt(index))
+        ):
             warn(
                 f"The labels of {what} are not the QoI's {labels.kind}, so they are taken by "
-                f"position, but they suggest another order: {_brief(list(map(str, index)))}."
+                f"position, but {doubt}: {_brief(list(map(str, index)))}."
             )
             break
     padded = values.reshape(values.shape + (1,) * (len(shape) - values.ndim))

@@ -229,7 +229,8 @@ def test_derivatives_through_the_transfer_in_time():
     assert estimate.indicators().dat.data.sum() == pytest.approx(estimate.xi1)
 
 
-@pytest.mark.parametrize("estimator", ["linearised", pytest.param("xi2", marks=slow)])
+@slow
+@pytest.mark.parametrize("estimator", ["linearised", "xi2"])
 def test_derivatives_in_a_name_that_only_the_transfer_takes(estimator):
     pair = fg.ModelPair(
         fg.Model(reaction, V := line(3), bcs=DirichletBC(V, 1, 1)),
@@ -317,6 +318,24 @@ def test_a_field_parameter_follows_the_position_one_way_only():
         pair.estimate({"m": Function(spaces[1])})
 
 
+@slow
+def test_draws_of_a_field_keep_their_side_of_a_mirror():
+    mirror, sensors = fg.Transfer(position=lambda x: 1 - x), fg.PointValue([0.1, 0.8])
+    V, coarse = line(4), fg.Model(with_field, line(2))
+    fine = fg.Model(with_field, V)
+    pair = fg.ModelPair(coarse, fine, sensors, transfer=mirror)
+    prior = fg.Matern(coarse.space, sigma=0.02, length=1)
+    calibration = fg.Calibration(pair, {"m": prior}, noise=1, data=[0, 0], estimator="fine")
+    draws = calibration.laplace().sample(2, seed=0)
+    mirrored = Function(V).interpolate(1 - SpatialCoordinate(V.mesh())[0])
+    mirrored.dat.data[:] = np.interp(mirrored.dat.data, [0, 0.5, 1], draws.posterior["m"][0, 1])
+    expected = fg.ForwardModel(fine, sensors)({"m": mirrored})
+    assert fg.predict(pair, draws)["qoi"].values[0, 1] == pytest.approx(expected, rel=1e-6)
+    twins = fg.ModelPair(coarse, fg.Model(with_field, line(2)), sensors, transfer=mirror)
+    with pytest.raises(fg.ModelError, match="fit both meshes"):
+        fg.predict(twins, draws)
+
+
 def moved(mesh, scale, shift=0.0):
     mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data * scale + shift
     return mesh
@@ -369,6 +388,12 @@ def test_a_gap_is_refused_with_its_points():
         (lambda: fg.Transfer(position=[0]), "must be a function"),
         (lambda: fg.Transfer(position=lambda x: x), r"shape \(25, 1\) here"),
         (lambda: fg.Transfer(position=lambda x: x[:, 0] * np.nan), "not finite at"),
+        (lambda: fg.Transfer(position=lambda x: sqrt(x[:, 0])), "`position` failed.*NumPy"),
+        (lambda: fg.Transfer(position=lambda x, k: x / k), "TypeError.*takes no parameters"),
+        (
+            lambda: fg.Transfer(lambda u: u * SpatialCoordinate(plate().mesh())[1], ALONG.position),
+            "`fields` uses coordinates.*another mesh",
+        ),
         (lambda: fg.Transfer(lambda u: [u, u], ALONG.position), "returns 2 component"),
         (lambda: fg.Transfer(lambda u: u * dx, ALONG.position), "must return a UFL expression"),
         (lambda: fg.Transfer(lambda u: None, ALONG.position), "must return a UFL expression"),
@@ -381,6 +406,17 @@ def test_a_bad_transfer_is_refused(transfer, message):
     models = fg.Model(screened, line(3)), fg.Model(screened, plate())
     with pytest.raises(fg.ModelError, match=message):
         fg.ModelPair(*models, mean, transfer=transfer()).true_error()
+
+
+def test_a_slip_of_units_that_leaves_no_gap_gets_a_warning():
+    millimetres = FunctionSpace(IntervalMesh(3, 1000), "CG", 1)
+    with pytest.warns(fg.ReliabilityWarning, match=r"\(0\) to \(1\), and.*\(0\) to \(1000\)"):
+        fg.ModelPair(fg.Model(screened, millimetres), fg.Model(screened, line(5)), mean)
+    models = fg.Model(screened, line(3)), fg.Model(screened, plate())
+    with pytest.warns(fg.ReliabilityWarning, match="Check the units"):
+        fg.ModelPair(*models, mean, transfer=fg.Transfer(position=lambda x: x[:, 0] / 100))
+    # One point of the coarse mesh may stand for the whole fine one.
+    fg.ModelPair(*models, mean, transfer=fg.Transfer(position=lambda x: 0 * x[:, 0]))
 
 
 def test_a_field_must_cover_the_model_that_takes_it():

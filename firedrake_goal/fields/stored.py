@@ -19,32 +19,36 @@ from ..storage.tree import spread_draws
 from .matern import Matern
 
 
-def stored_nodes(draws: xr.DataArray, meshes: Collection[Any]) -> Nodes:
-    """Return the nodes that a field's draws belong to, on one of some meshes."""
-    name = str(draws.name)
-    index, shape = draws[f"{name}_dim_0"], draws.transpose("chain", "draw", ...).shape[2:]
-    degree, *vertical = map(int, np.ravel(index.attrs[DEGREE]))
-    if np.array_equal(index, np.arange(len(index))):
-        for mesh, variant in ((m, v) for m in meshes for v in (None, "equispaced")):
-            options = {"vfamily": "CG", "vdegree": vertical[0]} if vertical else {}
-            if vertical and not mesh.extruded:
-                continue
-            space = fd.FunctionSpace(mesh, "CG", degree, variant=variant, **options)
-            if len(shape) > 1:
-                scalar = space.ufl_element()
-                space = (
-                    fd.VectorFunctionSpace(mesh, scalar, dim=shape[1])
-                    if len(shape) == 2
-                    else fd.TensorFunctionSpace(mesh, scalar, shape=shape[1:])
-                )
-            nodes = Nodes.of(space)
-            assert nodes.positions is not None
-            if nodes.shape == shape and same_nodes(index.attrs, nodes.positions):
-                return nodes
+def stored_nodes(draws: xr.DataArray, meshes: Collection[Any]) -> list[Nodes]:
+    """Return the nodes that a field's draws fit, on each of some meshes that has them."""
+    if found := [nodes for mesh in meshes if (nodes := _nodes_on(mesh, draws))]:
+        return found
     raise ModelError(
-        f"The draws of the field {name!r} do not fit the nodes of this model's mesh. Build the "
-        "model on the mesh of the field's prior, and keep all of the field's nodes in the draws."
+        f"The draws of the field {draws.name!r} do not fit the nodes of this model's mesh. Build "
+        "the model on the mesh of the field's prior, and keep all its nodes in the draws."
     )
+
+
+def _nodes_on(mesh: Any, draws: xr.DataArray) -> Nodes | None:
+    index, shape = draws[f"{draws.name}_dim_0"], draws.transpose("chain", "draw", ...).shape[2:]
+    degree, *vertical = map(int, np.ravel(index.attrs[DEGREE]))
+    if not np.array_equal(index, np.arange(len(index))) or (vertical and not mesh.extruded):
+        return None
+    options = {"vfamily": "CG", "vdegree": vertical[0]} if vertical else {}
+    for variant in (None, "equispaced"):
+        space = fd.FunctionSpace(mesh, "CG", degree, variant=variant, **options)
+        if len(shape) > 1:
+            scalar = space.ufl_element()
+            space = (
+                fd.VectorFunctionSpace(mesh, scalar, dim=shape[1])
+                if len(shape) == 2
+                else fd.TensorFunctionSpace(mesh, scalar, shape=shape[1:])
+            )
+        nodes = Nodes.of(space)
+        assert nodes.positions is not None
+        if nodes.shape == shape and same_nodes(index.attrs, nodes.positions):
+            return nodes
+    return None
 
 
 def summaries(

@@ -28,14 +28,21 @@ def other_mesh_error(role: str) -> ModelError:
 
 def require_mesh(item: Any, mesh: Any, role: str) -> None:
     """Refuse a form or an expression that is not on `mesh`."""
-    if any(domain != mesh for domain in ufl.domain.extract_domains(item)):
+    if any(domain != mesh for domain in _meshes_of(item, role)):
         raise other_mesh_error(role)
 
 
 def require_unmixed(expression: Any, role: str) -> None:
     """Refuse data on two meshes. Firedrake can interpolate data that is all on one other mesh."""
-    if len(ufl.domain.extract_domains(expression)) > 1:
+    if len(_meshes_of(expression, role)) > 1:
         raise other_mesh_error(role)
+
+
+def _meshes_of(item: Any, role: str) -> Any:
+    try:
+        return ufl.domain.extract_domains(item)
+    except ValueError as error:  # UFL itself refuses meshes of two dimensions.
+        raise other_mesh_error(role) from error
 
 
 def check_subdomains(form: ufl.Form, mesh: Any, role: str) -> None:

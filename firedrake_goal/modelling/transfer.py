@@ -25,8 +25,8 @@ class Transfer:
         solution, or a list with one for each fine field. It may take parameters and ``t`` by name.
         The default is `u0` itself.
     position
-        ``position(x)`` maps an array of points of the fine mesh, one in each row, to points of the
-        coarse mesh. The default leaves them where they are.
+        ``position(x)`` maps a NumPy array of points of the fine mesh, one in each row, to points
+        of the coarse mesh. It takes no parameters. The default leaves them where they are.
 
     Examples
     --------
@@ -58,7 +58,15 @@ def positioned(position: Callable[[Array], Any] | None, points: Array, dimension
                 "each fine point lies on the coarse mesh, with `transfer=Transfer(position=...)`."
             )
         return points
-    moved = real_array(position(points.copy()), "The result of the Transfer's `position`")
+    try:
+        moved = position(points.copy())
+    except Exception as error:  # The user's function may raise anything.
+        raise ModelError(
+            f"The Transfer's `position` failed with the {type(error).__name__} above. Its one "
+            f"argument is a NumPy array of points, of shape {points.shape} here. It takes no "
+            "parameters, and needs NumPy's functions, such as `numpy.sqrt`, and not UFL's."
+        ) from error
+    moved = real_array(moved, "The result of the Transfer's `position`")
     if dimension == 1 and moved.ndim == 1:
         moved = moved[:, None]
     if moved.shape != (len(points), dimension):

@@ -14,6 +14,7 @@ from ..errors import ModelError
 from ..fields.stored import stored_nodes
 from ..forward import Experiment
 from ..inference.priors import FieldPrior, Priors
+from ..modelling.nodes import Nodes
 from ..storage.fields import field_names
 from ..structure import Array, Structure
 
@@ -75,15 +76,27 @@ def _from_posterior(forward: Experiment, posterior: xr.Dataset) -> Draws:
             raise ModelError("`draws` holds no draws yet.")
         if not np.isfinite(values).all():
             raise ModelError(f"The draws of {name!r} are not all finite.")
-    declared = forward._declaration
-    meshes = [own.model.space.mesh().unique() for own in (declared.fine, declared.coarse) if own]
     fields = [name for name in field_names(posterior) if name in parts]
     structure = Structure(
         {name: values.shape[2:] for name, values in parts.items()},
-        axes={name: stored_nodes(posterior[name], meshes).axes for name in fields},
+        axes={name: _nodes(forward, posterior[name]).axes for name in fields},
     )
     x = np.concatenate([v.reshape(*v.shape[:2], -1) for v in parts.values()], axis=-1, dtype=float)
     return Draws(structure, x, None, {dim: posterior[dim].values for dim in ("chain", "draw")})
+
+
+def _nodes(forward: Experiment, draws: xr.DataArray) -> Nodes:
+    """Return the nodes of a field's draws. Two meshes may have the same ones."""
+    declared = forward._declaration
+    meshes = [own.model.space.mesh().unique() for own in (declared.fine, declared.coarse) if own]
+    first, *others = stored_nodes(draws, dict.fromkeys(meshes))
+    if others and declared.transfer.position:
+        raise ModelError(
+            f"The draws of the field {draws.name!r} fit both meshes, and `position` makes it "
+            "matter which they are on. Predict with a ForwardModel if the field is on the fine "
+            "mesh. If not, calibrate with a coarse mesh that has other nodes."
+        )
+    return first
 
 
 def _from_priors(

@@ -37,7 +37,8 @@ def require_fitting_shapes(call: Call, plain: Collection[str], error: Exception)
 
 def require_one_mesh(role: str, error: Exception) -> None:
     """Explain what UFL and ``DirichletBC`` raise for a coefficient of another mesh."""
-    if isinstance(error, ValueError) and "multiple domains" in str(error).lower():
+    signs = ("multiple domains", "domains with different")
+    if isinstance(error, ValueError) and any(sign in str(error).lower() for sign in signs):
         raise other_mesh_error(role) from error
     if _is_other_space(error):
         raise ModelError(

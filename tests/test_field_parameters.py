@@ -92,6 +92,7 @@ def annotating():
             pyadjoint.pause_annotation()
 
 
+@pytest.mark.slow
 def test_values_gradients_and_hessians_equal_those_of_firedrakes_tape():
     own = values()
     m, b, s = controls = [own["m"], own["b"], Function(REAL).assign(own["s"])]

@@ -71,6 +71,7 @@ def test_a_curved_posterior_with_a_bound_agrees_with_quadrature():
     np.testing.assert_allclose(x.std(axis=0), spread, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_a_run_records_what_arviz_expects_and_resumes_to_the_same_draws(tmp_path):
     pair, priors = pair_on(line()), {"k": stats.lognorm(0.3), "s": stats.gamma(5, scale=1e-3)}
     calibration = fg.Calibration(pair, priors, noise="s", data=0.08)

@@ -146,6 +146,7 @@ def test_a_run_resumes_with_other_members_and_other_ranks(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_errors_on_one_rank_reach_all_and_only_one_prints(tmp_path, capsys, monkeypatch):
     ensemble = Ensemble(COMM_WORLD, 1)

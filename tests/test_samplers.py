@@ -75,6 +75,7 @@ def test_twenty_parameters():
     assert_moments(run(target).kept["x"], mean, sd, 0.2)
 
 
+@pytest.mark.slow
 def test_a_thin_curved_ridge_in_twenty_dimensions():
     # The data put x on a sphere, where the shifted prior gives the first entry a known density.
     target = posterior({"k": stats.norm(np.r_[6, np.zeros(19)])}, lambda x: x @ x, 50, 0.1)

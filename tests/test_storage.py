@@ -239,6 +239,7 @@ def hot_pair(factor):
     return fg.ModelPair(fg.Model(laplace, V, bcs=bc), fg.Model(fine, V, bcs=bc), mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"about": "auto"}, {"estimator": "fine", "reduce": False}], ids=str
 )

@@ -21,7 +21,12 @@ def describe(name, idata, seconds):
     return gradients, least
 
 
+def compile_kernels(calibration):
+    calibration.sample(4, tune=4, seed=0, progress=False)
+
+
 def subsurface(cells, target):
+    compile_kernels(field_cases.subsurface_calibration(4, sensors=300))
     calibration = field_cases.subsurface_calibration(cells, sensors=300)
     idata, seconds = timed(lambda: calibration.sample(600, tune=200, seed=1, progress=False))
     gradients, least = describe(f"Subsurface flow, n = {cells}", idata, seconds)
@@ -30,6 +35,7 @@ def subsurface(cells, target):
 
 
 def blocks():
+    compile_kernels(field_cases.aristoff_bangerth_calibration())
     calibration = field_cases.aristoff_bangerth_calibration()
     idata, seconds = timed(lambda: calibration.sample(seed=1, progress=False))
     _, least = describe("Aristoff–Bangerth", idata, seconds)

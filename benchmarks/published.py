@@ -21,7 +21,7 @@ def posterior(what, pair, priors, **options):
     idata = calibration.sample(10_000, seed=0, progress=False)
     draws = np.array([idata.posterior[name].values.ravel() for name in priors])
     print(what)
-    for name, values in (("means", draws.mean(axis=1)), ("deviations", draws.std(axis=1))):
+    for name, values in (("means", draws.mean(axis=1)), ("standard deviations", draws.std(axis=1))):
         print(f"  {name}: " + ", ".join(f"{value:.4g}" for value in values), flush=True)
 
 

@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -26,12 +28,17 @@ _CLOCK = r"\d:\d\d"
 def names_disagree(names: Sequence[str], labels: pd.Index) -> bool:
     """Tell whether a label holds another sensor's name in some spelling, or has its number."""
     ours, theirs = ([_words(label) for label in some] for some in (names, labels))
+    by_words, by_letters = defaultdict(set), defaultdict(set)
+    for place, name in enumerate(ours):
+        if name:
+            by_words[name].add(place)
+            by_letters["".join(name)].add(place)
     for place, label in enumerate(theirs):
-        held = {i for i, name in enumerate(ours) if name and f" {name} " in f" {label} "}
-        held |= {i for i, name in enumerate(ours) if _squeezed(name) == _squeezed(label) != ""}
+        runs = (label[start:stop] for start, stop in combinations(range(len(label) + 1), 2))
+        held = by_letters["".join(label)].union(*(by_words.get(run, ()) for run in runs))
         if held and place not in held:
             return True
-    own, given = ([re.findall(r"\d+", words) for words in some] for some in (ours, theirs))
+    own, given = ([list(filter(str.isdecimal, words)) for words in some] for some in (ours, theirs))
     return not _is_default(labels) and own != given and sorted(own) == sorted(given)
 
 
@@ -99,11 +106,7 @@ def _is_default(labels: pd.Index) -> bool:
     return is_whole and np.array_equal(np.sort(labels), np.arange(len(labels)))
 
 
-def _words(label: Any) -> str:
+def _words(label: Any) -> tuple[str, ...]:
     """Return the runs of letters and of digits, without case or leading zeros."""
     runs = re.findall(r"[^\W\d_]+|\d+", str(label).casefold())
-    return " ".join(run.lstrip("0") or "0" for run in runs)
-
-
-def _squeezed(words: str) -> str:
-    return words.replace(" ", "")
+    return tuple(run.lstrip("0") or "0" for run in runs)

@@ -22,6 +22,7 @@ from .modelling.declaration import Declaration, Value
 from .modelling.field_parameter import FieldParameter
 from .modelling.model import Model
 from .modelling.timegrid import TimeGrid
+from .modelling.transfer import Transfer
 from .structure import Array
 
 Values = Mapping[str, Any]
@@ -30,13 +31,20 @@ Values = Mapping[str, Any]
 class Experiment:
     """The base of `ForwardModel` and `ModelPair`: a declaration, fixed values and problems."""
 
-    def __init__(self, models: Mapping[str, Model], *declared: Any) -> None:
+    def __init__(
+        self,
+        models: Mapping[str, Model],
+        qoi: Any,
+        time: TimeGrid | None,
+        coarse_qoi: Any = None,
+        transfer: Transfer | None = None,
+    ) -> None:
         self._fixed: dict[str, Value] = {}
         self._problems: dict[Hashable, Problem] = {}
         #: The warnings about the models. Each is issued once, and every result keeps it.
         self._warnings: list[str] = []
         with private_tape(), recording(self._warnings):
-            self._declaration = declaration = Declaration(models, *declared)
+            self._declaration = declaration = Declaration(models, qoi, time, coarse_qoi, transfer)
             coarse, fine = declaration.coarse or declaration.fine, declaration.fine
             self._connection = connect(coarse.model.space, fine.model.space, declaration.transfer)
 

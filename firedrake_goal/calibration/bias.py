@@ -204,9 +204,13 @@ def remedy_for(spec: Specification, sampling: bool = True) -> str:
         if spec.reduce and not spec.priors.fields
         else "one fine solve"
     )
-    can_place = not (spec.automatic or spec.priors.fields)
-    others = ['`about="auto"` for at most 20 fine solves'] * can_place + [exact] * sampling
-    return (
+    advice = (
         'Pass `estimator="fine"` to Calibration for the fine model\'s own posterior, which takes '
         f"{cost} for each step."
-    ) + f" Or pass {', or '.join(others)}." * bool(others)
+    )
+    others = []
+    if not (spec.automatic or spec.priors.fields):
+        others.append('`about="auto"` for at most 20 fine solves')
+    if sampling:
+        others.append(exact)
+    return f"{advice} Or pass {', or '.join(others)}." if others else advice

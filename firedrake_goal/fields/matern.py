@@ -16,7 +16,7 @@ import pyadjoint
 import ufl
 from scipy import sparse
 
-from ..errors import ModelError, require_count, warn
+from ..errors import ModelError, recording, require_count, warn
 from ..inference.priors.field import FieldPrior, GaussianField
 from ..modelling.meshes import require_mesh
 from ..modelling.nodes import Nodes, scalar_element
@@ -67,12 +67,13 @@ class Matern(FieldPrior):
         cell = (mass.sum() / scalars.size) ** (1 / dimension)
         self._warnings = []
         if self.length < _SHORTEST * cell:
-            self._warnings.append(
-                f"The `length` {self.length:g} of a Matern prior is far below the spacing "
-                f"{cell:.3g} of its nodes, so its standard deviation is not `sigma`. Check its "
-                "units, or refine the mesh."
-            )
-            warn(self._warnings[0], nodes.comm.rank)
+            with recording(self._warnings):
+                warn(
+                    f"The `length` {self.length:g} of a Matern prior is far below the spacing "
+                    f"{cell:.3g} of its nodes, so its standard deviation is not `sigma`. Check its "
+                    "units, or refine the mesh.",
+                    nodes.comm.rank,
+                )
         if (components := nodes.size // scalars.size) > 1:
             operator, mass = (sparse.kron(m, sparse.eye(components)) for m in (operator, mass))
         operator = gamma * operator

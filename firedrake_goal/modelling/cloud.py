@@ -39,7 +39,7 @@ def cells_away(mesh: Any, points: Array) -> Array:
         return np.where(cells >= 0, distances, np.inf)
     surface = _Surface(mesh)
     cells, _, distances = surface.locate(points)
-    distances[cells >= 0] /= _sizes(surface.nodes(cells[cells >= 0]))
+    distances[cells >= 0] /= cell_sizes(surface.nodes(cells[cells >= 0]))
     return distances
 
 
@@ -95,8 +95,9 @@ class _Surface:
         nodes, dimension = self.nodes(cells), self._mesh.topological_dimension
         basis = self._space.finat_element.fiat_equivalent.tabulate(0, places[:, :dimension])
         feet = np.einsum("np,pnd->pd", basis[(0,) * dimension], nodes)
-        return np.linalg.norm(points - feet, axis=1) + np.maximum(beside, 0) * _sizes(nodes)
+        return np.linalg.norm(points - feet, axis=1) + np.maximum(beside, 0) * cell_sizes(nodes)
 
 
-def _sizes(nodes: Array) -> Array:
+def cell_sizes(nodes: Array) -> Array:
+    """Return the diagonal of the box about each cell's nodes."""
     return np.linalg.norm(np.ptp(nodes, axis=1), axis=1)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..structure import Array
-from .cloud import cells_away
+from .cloud import cell_sizes, cells_away
 
 # A point may always lie outside its cell by this much, in reference coordinates.
 _REACH = 0.05
@@ -39,7 +39,7 @@ def in_gap(mesh: Any, points: Array) -> Array:
         own, corners = points[missed], _corners(mesh)
         feet, cells = _nearest(corners, own)
         heights = np.linalg.norm(own - feet, axis=1)
-        diameters = np.linalg.norm(np.ptp(corners[cells], axis=1), axis=1)
+        diameters = cell_sizes(corners[cells])
         along = np.linalg.norm(corners[cells] - own[:, None], axis=2).min(axis=1)
         missed[missed] = heights > np.minimum(_STEEPEST * along, _HIGHEST * diameters)
     return missed

@@ -38,7 +38,8 @@ def require_cover(source: Any, target: Any, position: Position, what: str, advic
     points = vertices(target)
     moved = positioned(position, points, source.geometric_dimension)
     if not (missed := np.flatnonzero(in_gap(source, moved))).size:
-        return _warn_of_units(source, moved)
+        _warn_of_units(source, moved)
+        return
     missed = missed[np.lexsort(points[missed].T[::-1])]
     shown = missed[np.linspace(0, len(missed) - 1, min(len(missed), _LISTED)).astype(int)]
     listed = [_text(points[i]) + (f" at {_text(moved[i])}" if position else "") for i in shown]

@@ -101,10 +101,9 @@ def plot_posterior(
     # Rival models may have other names. Each name gets the prior of the first result that has it.
     prior: dict[str, Array] = {}
     for tree in trees.values():
-        prior |= {name: own for name, own in _entries(tree["prior"]).items() if name not in prior}
-    prior = {
-        name: own for name, own in prior.items() if any(name in p for p in posteriors.values())
-    }
+        for name, own in _entries(tree["prior"]).items():
+            if any(name in posterior for posterior in posteriors.values()):
+                prior.setdefault(name, own)
     if not prior:
         raise ModelError(
             "`plot_posterior` shows numbers, and only fields were sampled. Use `plot_field`."

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..codegen.pointwise import Pointwise, scalar_value
 from ..data.structure import Array
 from ..model.expressions import coefficients
 from ..model.tracing.symbols import Symbols
-from .pointwise import Pointwise, scalar_value
 from .separation import Monomial, product_of
 
 

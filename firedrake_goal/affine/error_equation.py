@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ..codegen.dependencies import NotReducible
 from ..data.structure import Array
 from ..estimation.expansion import Expansion
 from ..estimation.problem import LinearisationPoint, Problem
 from ..fem.solvers.linearisation import Linearisation
-from .dependencies import NotReducible
 from .qoi import SplitQoI
 from .rows import Equations
 from .separation import ONE

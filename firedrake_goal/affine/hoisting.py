@@ -16,6 +16,7 @@ import ufl
 from ufl import classes as c
 from ufl.algorithms import expand_indices
 
+from ..codegen.dependencies import Dependencies, NotReducible
 from ..data.structure import Array
 from ..fem.assembly.context import AssemblyContext
 from ..fem.assembly.degree import is_affine
@@ -23,7 +24,6 @@ from ..model.expressions import as_tensor, coefficients, nodes
 from ..model.tables.lookup import Segments
 from ..model.tracing.symbols import Placeholder
 from ..runtime.compat import reconstruct
-from .dependencies import Dependencies, NotReducible
 
 # Each region costs one assembly.
 _MOST_REGIONS = 256

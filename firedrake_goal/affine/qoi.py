@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..codegen.dependencies import NotReducible
 from ..data.structure import Array
 from ..fem.assembly.quantity import Quantity
 from .coefficients import Coefficients
-from .dependencies import NotReducible
 from .rows import Readings
 from .terms import Centre, Term, decompose, substitute
 

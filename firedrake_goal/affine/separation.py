@@ -10,10 +10,10 @@ from typing import Any
 import ufl
 from ufl import classes as c
 
+from ..codegen.dependencies import Dependencies, NotReducible
 from ..fem.assembly.degree import Degree
 from ..model.expressions import LINEAR, is_zero, nodes
 from ..runtime.compat import reconstruct
-from .dependencies import Dependencies, NotReducible
 
 #: A product of scalar expressions of the parameters, each with an integer power.
 Monomial = frozenset[tuple[Any, int]]

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import ufl
 from firedrake.petsc import PETSc
 
+from ..codegen.dependencies import NotReducible
 from ..data.structure import Array
 from ..estimation.sensitivities import Jacobian, Response
 from ..fem.assembly.context import derivative
@@ -21,7 +22,6 @@ from ..fem.solvers.direct import STABLE, SYMMETRIC, Direct, LinearSolveFailure
 from ..model.expressions import coefficients
 from ..model.geometry.nodes import node_positions
 from .coefficients import Coefficients
-from .dependencies import NotReducible
 from .hoisting import Region, hoist
 
 # A term is assembled with this coefficient, beside which the rest of the form rounds to nothing.

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ..codegen.dependencies import NotReducible, require_no_field
 from ..data.structure import Array
 from ..fem.assembly.context import AssemblyContext, derivative
 from ..fem.assembly.dofs import write
@@ -20,7 +21,6 @@ from ..fem.assembly.essential import EssentialConditions
 from ..fem.solvers.equation import Equation
 from ..model.expressions import coefficients, expand, is_zero
 from .coefficients import Coefficients
-from .dependencies import NotReducible, require_no_field
 from .rows import Equations, Rows
 from .separation import Monomial, Separator
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ..affine.dependencies import NotReducible
 from ..affine.qoi import SplitQoI
 from ..affine.terms import Centre
 from ..bayes.forward_map import ConstantMap, Derivative, ForwardMap
+from ..codegen.dependencies import NotReducible
 from ..data.structure import Array
 from ..estimation.expansion import Expansion
 from ..estimation.sensitivities import Response

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..affine.dependencies import NotReducible
 from ..affine.error_equation import ErrorEquation, LinearisedExpansion, SplitExpansion
 from ..affine.terms import Centre
 from ..bayes.forward_map import Derivative
+from ..codegen.dependencies import NotReducible
 from ..data.structure import Array
 from ..estimation.estimator import Estimator
 from ..estimation.estimators.standard import corrected

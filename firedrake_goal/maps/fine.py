@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ..affine.dependencies import NotReducible
 from ..affine.stored import StoredModel
 from ..bayes.forward_map import Derivative
+from ..codegen.dependencies import NotReducible
 from ..data.structure import Array
 from ..estimation import operations
 from ..estimation.expansion import Expansion

@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from ..affine.dependencies import NotReducible
-from ..affine.pointwise import Slot
 from ..affine.terms import Centre
+from ..codegen.dependencies import NotReducible
+from ..codegen.pointwise import Slot
 from ..data.structure import Array
 from ..fem.assembly.context import AssemblyContext
 from ..fem.assembly.operators import Memo
+from ..fem.assembly.points import QuadraturePoints
 from ..fem.solvers.linearisation import LastStep
 from ..runtime.messages import unlimited
 from .basis.layout import Columns, Layout, Record
 from .basis.modes import Basis
 from .integrands import Integrand, Operator
-from .quadrature.points import QuadraturePoints
 from .quadrature.rule_fitting import Rule, RuleFitter, Samples
 from .systems import System, Systems
 

@@ -10,14 +10,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..affine.pointwise import Pointwise, Slot, scalar_value
 from ..affine.separation import Monomial
 from ..affine.terms import Decomposition, sampled_symbols
+from ..codegen.pointwise import Pointwise, Slot, scalar_value
 from ..data.structure import Array
 from ..fem.assembly.context import AssemblyContext
 from ..fem.assembly.dofs import write
+from ..fem.assembly.points import PointSet, QuadraturePoints, Sensors
 from ..model.expressions import is_zero
-from .quadrature.points import PointSet, QuadraturePoints, Sensors
 
 #: The name of a system, and 0 for its state at a time level or 1 for the state before.
 Source = tuple[str, int]

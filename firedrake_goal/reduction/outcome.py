@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..affine.dependencies import NotReducible
+from ..codegen.dependencies import NotReducible
 from ..data.structure import Array
 from . import records
 from .reduced_map import ReducedMap

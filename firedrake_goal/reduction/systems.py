@@ -19,12 +19,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..affine.coefficients import Coefficients
-from ..affine.dependencies import NotReducible
 from ..affine.error_equation import ErrorEquation
-from ..affine.pointwise import Pointwise
 from ..affine.rows import Equations, Readings, Rows
 from ..affine.separation import ONE
 from ..affine.terms import Centre, Decomposition, Term, decompose, decompose_data, substitute
+from ..codegen.dependencies import NotReducible
+from ..codegen.pointwise import Pointwise
 from ..data.structure import Array
 from ..estimation.estimator import Estimator
 from ..estimation.expansion import Expansion

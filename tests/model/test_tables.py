@@ -27,7 +27,7 @@ from scipy.stats import lognorm, norm
 from tsfc import compile_form
 
 import firedrake_goal as fg
-from firedrake_goal.affine.pointwise import Pointwise
+from firedrake_goal.codegen.pointwise import Pointwise
 
 slow = pytest.mark.slow
 X, Y = np.array([0, 0.03, 0.05, 0.4, 1]), np.array([1, 1.5, 1.2, 3, 2])

@@ -15,7 +15,7 @@ PLAIN = ["data", "bayes", "storage"]
 ORDER = [
     "runtime",
     *PLAIN,
-    *"model fem estimation affine maps reduction checks workflows plotting".split(),
+    *"model codegen fem estimation affine maps reduction checks workflows plotting".split(),
 ]
 FINITE_ELEMENTS = {"firedrake", "ufl", "pyadjoint", "pyop2", "petsc4py", "petsctools"}
 

@@ -18,8 +18,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special
 
-from firedrake_goal.affine.pointwise import Pointwise
 from firedrake_goal.affine.separation import Separator, product_of
+from firedrake_goal.codegen.pointwise import Pointwise
 from firedrake_goal.model.expressions import expand
 from firedrake_goal.reduction import records
 from firedrake_goal.reduction.quadrature.empirical import sparse_nnls

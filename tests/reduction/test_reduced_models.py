@@ -42,7 +42,7 @@ from helpers import flat, laplace, line, mean, pair_on, quick_sample
 from scipy.stats import halfnorm, lognorm, norm, uniform
 
 import firedrake_goal as fg
-from firedrake_goal.reduction.codegen import structs
+from firedrake_goal.reduction.codegen.solver import SOURCE
 from firedrake_goal.reduction.outcome import Outcome
 from firedrake_goal.reduction.reduced_map import ReducedMap
 from firedrake_goal.reduction.training import pilot, trust
@@ -104,7 +104,7 @@ def test_against_plain_firedrake(make):
 @slow
 @pytest.mark.parametrize("lanes", [2, 4, 8])
 def test_the_vector_width_of_each_kind_of_processor(lanes, monkeypatch):
-    monkeypatch.setattr(structs, "_SOURCE", f"#define LANES {lanes}\n{structs._SOURCE}")
+    monkeypatch.setattr(SOURCE, "text", f"#define LANES {lanes}\n{SOURCE.text}")
     case = cases.diffusion(10)
     assert_reduced(case.calibration(), case.plain(1e-11), case.noise)
 

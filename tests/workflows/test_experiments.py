@@ -10,7 +10,7 @@ from helpers import flat, laplace, line, mean, quick_sample
 from scipy import stats
 
 import firedrake_goal as fg
-from firedrake_goal.affine.dependencies import NotReducible
+from firedrake_goal.codegen.dependencies import NotReducible
 from firedrake_goal.reduction.training.learner import Learner
 from workflows.test_calibration import assert_posterior
 from workflows.test_labels import heated

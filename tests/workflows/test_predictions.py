@@ -24,7 +24,7 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import firedrake_goal as fg
-from firedrake_goal.affine.dependencies import NotReducible
+from firedrake_goal.codegen.dependencies import NotReducible
 from firedrake_goal.reduction.training import greedy
 from firedrake_goal.workflows.prediction import multifidelity
 from firedrake_goal.workflows.prediction.front import _set_up

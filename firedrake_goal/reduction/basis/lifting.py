@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ...affine.dependencies import NotReducible
-from ...affine.pointwise import Pointwise
+from ...codegen.dependencies import NotReducible
+from ...codegen.pointwise import Pointwise
 from ...data.structure import Array
 from ...fem.assembly.context import AssemblyContext
+from ...fem.assembly.points import ConstrainedNodes
 from ...fem.solvers.equation import Equation
 from ...model.expressions import is_zero
 from ...runtime.messages import unlimited
 from ..integrands import Integrand, Scalars
-from ..quadrature.points import ConstrainedNodes
 from . import pod
 
 #: The relative errors to which a lifting holds a few exact terms, and data of any rank. Both nested

@@ -4,30 +4,6 @@
  * state before each level. Each system owns some columns: its unknowns, and after them the known
  * coordinates of its essential data. Matrices are stored by columns, which are padded to the widest
  * vector. Every sum has a fixed order, so results repeat to the last bit. */
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
-
-#define WIDTH 8
-#define PADDED(n) (((n) + WIDTH - 1) / WIDTH * WIDTH)
-#define EACH(i, n) for (long i = 0; i < (n); i++)
-#define CLEAR(a, n) memset(a, 0, (n) * sizeof(double))
-#define COPY(to, from, n) memcpy(to, from, (n) * sizeof(double))
-
-/* A vector fills one register. GCC splits a wider one through memory, which is several times slower. */
-#ifndef LANES
-#if defined __AVX512F__
-#define LANES 8
-#elif defined __AVX__
-#define LANES 4
-#else
-#define LANES 2
-#endif
-#endif
-
-typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
-typedef void (*Kernel)(int m, const double *w, const double *x, const double *s, const double *dw,
-                       const double *ds, double *f);
 
 /* A block that takes `count` coordinates from `first`, of this level or of the state before it. */
 typedef struct { long slot, lag, first, count, unknown; double *values; } Table;
@@ -78,21 +54,11 @@ typedef struct {
   double *times, *scalars, *direction, *c, *dc, *y, *dy, *sums;
 } Model;
 
-/* The compiler may assume that all numbers are finite, so this looks at the bits. */
-static int is_finite(double value) {
-  uint64_t bits;
-  memcpy(&bits, &value, sizeof bits);
-  __asm__ volatile("" : "+r"(bits));
-  return (bits >> 52 & 0x7ff) != 0x7ff;
-}
-
 /* The row `y` itself, or for `lag` 1 that of the state before it. */
 #define LAGGED(y, lag) ((y) + (lag) * model->levels * model->columns)
 
 #define TIME(row, level) model->times[(row) * PADDED(model->levels) + (level)]
 #define DT(level) TIME(2, level)
-
-#define AT(pointer) (*(Vector *)(pointer))
 
 /* y += A x */
 static inline void multiply(long rows, long count, const double *A, const double *x, double *y) {

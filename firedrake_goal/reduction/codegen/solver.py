@@ -5,16 +5,19 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...affine.pointwise import Pointwise
+from ...codegen.pointwise import Pointwise
+from ...codegen.structs import WIDTH, Memory, Source, padded
 from ...data.structure import Array
 from ...model.time.levels import DEPTH, TimeLevels
-from .structs import WIDTH, C, Memory, library, padded
 
 Record = dict[str, Any]
+SOURCE = Source(Path(__file__).with_name("solver.c"))
+C = SOURCE.structs
 
 
 @dataclass(frozen=True)
@@ -227,7 +230,7 @@ class NestedModels:
 
     def __init__(self, program: Program, record: Mapping[str, Any], sources: Array) -> None:
         self._program, self._sources, self._entries = program, sources, program.entries
-        self._library, self._memory = library(program.comm), (memory := _Builder(program))
+        self._library, self._memory = SOURCE.library(program.comm), (memory := _Builder(program))
         self.size = size = len(record["guess_scales"])
         small, self._large = memory.models(record["small"]), memory.models(record["large"])
         arrays = ("guess_points", "guess_scales", "guesses", "boxes", "ranges", "thresholds")

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from ufl import classes as c
 
-from ...affine.dependencies import Dependencies
-from ...affine.pointwise import Pointwise
+from ...codegen.dependencies import Dependencies
+from ...codegen.pointwise import Pointwise
 from ...data.structure import Array
 from ..integrands import Integrand
 

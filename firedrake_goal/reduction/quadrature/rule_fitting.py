@@ -11,13 +11,13 @@ import numpy as np
 from ...bayes.stack import slices
 from ...data.structure import Array
 from ...fem.assembly.operators import Memo
+from ...fem.assembly.points import QuadraturePoints
 from ..basis.layout import Layout
 from ..basis.modes import Basis
 from ..integrands import Integrand, Operator
 from ..systems import Output, System, Systems
 from .empirical import Draw, fit_rule
 from .guards import Switches
-from .points import QuadraturePoints
 
 # The rows of a fit for each basis vector or for each digit of accuracy, and their bounds. A rule
 # takes at most a third as many points, so that it holds beyond its rows.

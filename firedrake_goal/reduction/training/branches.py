@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...affine.dependencies import NotReducible
+from ...codegen.dependencies import NotReducible
 from ...data.structure import Array
 from ..reduced_map import ReducedMap
 from ..systems import Systems

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...affine.dependencies import NotReducible, require_no_field
+from ...codegen.dependencies import NotReducible, require_no_field
 from ...data.structure import Array
 from ...estimation.expansion import Expansion
 from ...fem.solvers.equation import Equation

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...affine.dependencies import NotReducible
+from ...codegen.dependencies import NotReducible
 from ...data.structure import Array
 from ...runtime.ensemble import EnsemblePool
 from ...runtime.progress import Progress

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ...affine.dependencies import NotReducible
 from ...bayes.accuracy import evenly
 from ...bayes.stack import slices
+from ...codegen.dependencies import NotReducible
 from ...data.structure import Array
 from ...fem.solvers.linearisation import LastStep
 from ...runtime.errors import ModelError, SolveError

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from ...affine.dependencies import NotReducible
 from ...bayes.accuracy import Evaluated, evenly
 from ...bayes.forward_map import ConstantMap, ForwardMap
 from ...bayes.noise import Likelihood
@@ -19,6 +18,7 @@ from ...bayes.posterior import Posterior
 from ...bayes.priors import Priors
 from ...bayes.proposals.mixture import Modes
 from ...bayes.stack import StackedMap
+from ...codegen.dependencies import NotReducible
 from ...data.structure import Array
 from ...runtime.ensemble import EnsemblePool
 from ...runtime.errors import record

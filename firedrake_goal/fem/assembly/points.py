@@ -10,12 +10,12 @@ import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 
-from ...affine.dependencies import NotReducible
+from ...codegen.dependencies import NotReducible
 from ...data.structure import Array
-from ...fem.assembly.context import AssemblyContext
-from ...fem.assembly.dofs import read
-from ...fem.assembly.essential import EssentialConditions
 from ...model.expressions import as_tensor, expand
+from .context import AssemblyContext
+from .dofs import read
+from .essential import EssentialConditions
 
 
 class PointSet(Protocol):

@@ -1,0 +1,1 @@
+"""C code from UFL expressions, and the memory that it works on."""

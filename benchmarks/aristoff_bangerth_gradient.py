@@ -75,3 +75,19 @@ for what, own in zip(("of the forward map", "of `log_density`"), seconds, strict
     report("  against pyadjoint", f"{taped / own:.0f} times", "at least 15")
 error = max(abs(ours(theta) - plain(theta)).max() / abs(plain(theta)).max() for theta in batches[0])
 report("largest relative difference of the gradients", f"{error:.0e}", "at most 1e-9")
+
+
+def report_pair(what, alone, of_pair, size=20):
+    functions = [lambda batch, f=f: [f(theta) for theta in batch] for f in (alone, of_pair)]
+    first, second = in_turns(functions, batches[:, :size]) / size
+    report(f"as the fine model of a pair, {what}", f"{1e3 * second:.2f} ms")
+    report("  against the model alone", f"{second / first:.2f}", "at most 2")
+
+
+for estimator in ("auto", "linearised", "corrected"):
+    paired = field_cases.aristoff_bangerth_calibration(as_pair=True, estimator=estimator)
+    report_pair(
+        f"with {estimator!r}", calibration.log_density_gradient, paired.log_density_gradient
+    )
+models = [field_cases.aristoff_bangerth(as_pair=own, qoi=lambda u: u * dx) for own in (False, True)]
+report_pair("by `gradient`", *(lambda t, m=m: m.gradient({"theta": t}) for m in models), size=2)

@@ -79,11 +79,11 @@ def blocks(mesh):
     ]
 
 
-def aristoff_bangerth(written_with="indicators"):
+def aristoff_bangerth(written_with="indicators", as_pair=False, qoi=None):
     """Return the forward model of −div(a ∇u) = 10, where a is theta[k] in block k.
 
     It is written with "indicators" in DG0 or with "conditionals". With "logarithms", the parameter
-    is ln theta.
+    is ln theta. The coarse model of a pair has a = 1.
     """
     mesh = UnitSquareMesh(32, 32, quadrilateral=True)
     V = FunctionSpace(mesh, "CG", 1)
@@ -107,13 +107,15 @@ def aristoff_bangerth(written_with="indicators"):
         return (a * inner(grad(u), grad(v)) - 10 * v) * dx(degree=2)
 
     model = fg.Model(poisson, V, bcs=DirichletBC(V, 0, "on_boundary"))
-    return fg.ForwardModel(model, fg.PointValue(READINGS))
+    coarse = fg.Model(lambda u, v: (inner(grad(u), grad(v)) - 10 * v) * dx, V, bcs=model.bcs)
+    qoi = qoi or fg.PointValue(READINGS)
+    return fg.ModelPair(coarse, model, qoi) if as_pair else fg.ForwardModel(model, qoi)
 
 
-def aristoff_bangerth_calibration(written_with="indicators", **options):
+def aristoff_bangerth_calibration(written_with="indicators", as_pair=False, **options):
     """Return the benchmark's calibration, in which ln theta ~ N(4, 2²)."""
     prior = norm(np.full(64, 4.0), 2)
     if written_with != "logarithms":
         prior = lognorm(np.full(64, 2.0), scale=np.exp(4))
-    forward, data = aristoff_bangerth(written_with), ARISTOFF_BANGERTH["data"]
+    forward, data = aristoff_bangerth(written_with, as_pair), ARISTOFF_BANGERTH["data"]
     return fg.Calibration(forward, {"theta": prior}, noise=0.05, data=data, **options)

@@ -12,7 +12,7 @@ import pyadjoint
 
 from ..data.structure import Array
 from ..estimation import gradients
-from ..estimation.estimators import NAMES, qoi_error
+from ..estimation.estimators import NAMES, cheapest, qoi_error
 from ..estimation.expansion import Expansion
 from ..estimation.problem import Problem
 from ..estimation.refining import MOST_UNKNOWNS, refined
@@ -233,6 +233,7 @@ def _scalar_estimate(problem: Problem, estimator: str) -> Callable[[Any], Any]:
             f"A gradient needs a scalar QoI, but this one has {problem.structure.size} entries. "
             "Make one of them the QoI, or use `Calibration.log_density_gradient`."
         )
+    estimator = cheapest(problem, estimator)
     return lambda mu: qoi_error(Expansion(problem, mu), estimator)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from .. import operations as op
 from ..estimator import Estimator
 from ..expansion import Expansion
+from ..problem import Problem
 
 
 def _discover() -> dict[str, Estimator]:
@@ -24,6 +25,11 @@ def _discover() -> dict[str, Estimator]:
 ESTIMATORS = _discover()
 #: What ``estimator=`` takes.
 NAMES = (*ESTIMATORS, "fine")
+
+
+def cheapest(problem: Problem, estimator: str) -> str:
+    """Return ``"fine"`` for an estimator that is exact, since a linear model is its own series."""
+    return "fine" if estimator == "fine" or ESTIMATORS[estimator].is_exact(problem) else estimator
 
 
 def qoi_error(x: Expansion, estimator: str) -> Any:

@@ -13,7 +13,7 @@ from ...bayes.noise import Observations, as_noise
 from ...bayes.noise.combined import Combined
 from ...bayes.priors import FieldPrior, Priors, is_one_entry
 from ...data.structure import Array, Shape, finite_array
-from ...estimation.estimators import NAMES
+from ...estimation.estimators import NAMES, cheapest
 from ...estimation.problem import Problem
 from ...maps.bound import BoundProblem
 from ...maps.forward import Experiment
@@ -21,7 +21,7 @@ from ...model.declaration import Value
 from ...runtime.counts import SolveCounts
 from ...runtime.errors import ModelError, choices, record, require_choice, warn
 from ...storage.tree import require_storable
-from .specification import BoundExperiment, Specification
+from .specification import BoundExperiment, Specification, first_choice
 
 
 @contextmanager
@@ -209,7 +209,9 @@ class Arguments:
         mu = problem.traced.vector(self._given[key])
         targets, sources = problem.parameters.indices(names), self.priors.structure.indices(names)
         bound = BoundProblem(problem, problem.inputs.read(), mu, targets, sources, counts)
-        return BoundExperiment(key, bound, likelihood, self._estimators[key], about, memory)
+        asked = self._estimators[key], about
+        runs = ("fine", None) if cheapest(problem, first_choice(asked[0])) == "fine" else asked
+        return BoundExperiment(key, bound, likelihood, *runs, memory, asked)
 
     def _linearisation_point(self, key: str | None) -> Array | str | None:
         if self._about is None or self._estimators[key] == "fine":

@@ -51,7 +51,8 @@ def white_pattern(size: int) -> Array:
 def _of_experiment(
     experiment: BoundExperiment, spec: Specification, places: Array
 ) -> dict[str, list[Any]]:
-    bound, likelihood, point = experiment.bound, experiment.likelihood, experiment.about
+    bound, likelihood = experiment.bound, experiment.likelihood
+    estimator, point = experiment.asked
     with bound.working():
         models = _models(bound.problem, [bound.mu(x) for x in _points(spec.priors)], places)
     about = point.tolist() if isinstance(point, np.ndarray) else [str(point)]
@@ -65,7 +66,7 @@ def _of_experiment(
             type(likelihood).__name__,
             *likelihood.fingerprint(np.argsort(order, stable=True)),
         ],
-        _ROUTE: [experiment.estimator, float(spec.reduce), *about],
+        _ROUTE: [estimator, float(spec.reduce), *about],
     }
 
 

@@ -177,8 +177,9 @@ class OfflineStage:
             for bound in (experiment.bound for experiment in spec.experiments):
                 with bound.working(), contextlib.suppress(SolveError):
                     warn_of_nullspace(bound.problem, bound.typical)
-            full = spec.stacked([experiment.full_order() for experiment in spec.experiments])
-        if not (spec.automatic or spec.on_trial):
+            parts = [e.fine if spec.is_futile else e.full_order() for e in spec.experiments]
+            full = spec.stacked(parts)
+        if spec.is_futile or not (spec.automatic or spec.on_trial):
             return self._assembled(trainer, *trainer.train(full), None, {})
         tried = None
         with recording([]) as doubts:

@@ -42,6 +42,11 @@ _SAVING = 0.1
 _UNCHECKED = "The run was saved before its end, so its draws are unchecked. Resume it to finish."
 
 
+def _probed(spec: Specification, full: StackedMap, screens: bool) -> list[ForwardMap]:
+    """Return the full-order maps that a run depends on, whose estimator `screens` or not."""
+    return [full, *[spec.fine] * screens, *filter(None, [spec.coarse])]
+
+
 class Sampling:
     """One call of `Calibration.sample`, which describes the arguments."""
 
@@ -139,10 +144,9 @@ class Sampling:
                 offline.progress.note(f"The sampler is {sampler!r}")
                 self._settings = replace(self._settings, sampler=sampler)
             if self._file:
-                probes = take_probes(
-                    spec, self._probed(offline.maps().spec, full), modes, self._pool
-                )
-                self._setup = offline.save() | probes
+                screens = delayed and not all(part.exact for part in full.parts)
+                probed = _probed(offline.maps().spec, full, screens)
+                self._setup = offline.save() | take_probes(spec, probed, modes, self._pool)
             self._run = self._new_run(targets)
             with self._counting():
                 self._run.start(modes)
@@ -169,16 +173,13 @@ class Sampling:
             self._save()  # A path that cannot be written must fail now.
         self._saved_at = run.iteration
 
-    def _probed(self, spec: Specification, full: StackedMap) -> list[ForwardMap]:
-        """Return the full-order maps that this run's results depend on."""
-        screens = self._settings.delayed_acceptance and not all(part.exact for part in full.parts)
-        return [full, *[spec.fine] * screens, *filter(None, [spec.coarse])]
-
     def _require_same_predictions(
         self, saved: Saved, spec: Specification, full: StackedMap
     ) -> None:
         assert self._file
-        if not probes_agree(spec, self._probed(spec, full), saved.arrays, self._pool):
+        # The file tells, since it may have screened with an exact estimator, which now gives way.
+        screens = len(saved.arrays["probe_predictions"]) > len(_probed(spec, full, False))
+        if not probes_agree(spec, _probed(spec, full, screens), saved.arrays, self._pool):
             raise self._file.refusal(
                 "is from a different problem: it has another model, which predicts other values "
                 "at the same parameters"

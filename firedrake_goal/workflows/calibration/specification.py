@@ -13,6 +13,7 @@ from ...bayes.noise import Likelihood
 from ...bayes.priors import Priors
 from ...bayes.stack import StackedMap, slices
 from ...data.structure import Array
+from ...estimation.estimator import is_linear
 from ...estimation.estimators import ESTIMATORS
 from ...estimation.problem import Problem
 from ...maps.bound import BoundProblem
@@ -20,6 +21,11 @@ from ...maps.coarse import CoarseMap
 from ...maps.estimator import EstimatorMap
 from ...maps.fine import FineMap
 from ...maps.full_order import FullOrderMap
+
+
+def first_choice(estimator: str) -> str:
+    """Return the estimator, or the one that ``"auto"`` tries."""
+    return "linearised" if estimator == "auto" else estimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +41,8 @@ class BoundExperiment:
     #: None, ``"auto"`` or the parameter vector of one linearisation point.
     about: Array | str | None
     memory: float
+    #: `estimator` and `about` as the user gave them. The fine model replaces an exact estimator.
+    asked: tuple[str, Array | str | None]
 
     @cached_property
     def coarse(self) -> CoarseMap | None:
@@ -48,8 +56,8 @@ class BoundExperiment:
 
     @property
     def first_choice(self) -> str:
-        """The estimator, or the one that ``"auto"`` tries."""
-        return "linearised" if self.estimator == "auto" else self.estimator
+        """The estimator that runs first."""
+        return first_choice(self.estimator)
 
     def full_order(self) -> FullOrderMap:
         """Return the fine model, or the estimator about its first linearisation point."""
@@ -97,6 +105,12 @@ class Specification:
     def on_trial(self) -> bool:
         """Whether the estimators are tested, and all give way to the fine models if one fails."""
         return any(experiment.estimator == "auto" for experiment in self.experiments)
+
+    @property
+    def is_futile(self) -> bool:
+        """Whether estimators are `on_trial` for linear models only, which cost no more to solve."""
+        estimated = (e.bound.problem for e in self.experiments if e.estimator != "fine")
+        return self.on_trial and all(map(is_linear, estimated))
 
     def reread(self) -> Specification:
         """Return the same with the user's Functions as they are now."""

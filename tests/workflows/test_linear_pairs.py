@@ -12,7 +12,7 @@ from firedrake import (
     grad,
     inner,
 )
-from helpers import ESTIMATORS, differences, flat, line, mean, pair_on, quick_sample, reaction
+from helpers import ESTIMATORS, assert_gradient, flat, line, mean, pair_on, quick_sample, reaction
 from scipy.stats import lognorm
 
 import firedrake_goal as fg
@@ -86,9 +86,7 @@ def test_only_exact_estimators_give_way(name):
 
 @pytest.mark.parametrize("estimator", ["linearised", "quadratic"])
 def test_the_gradient_is_that_of_the_estimate(estimator):
-    pair = PAIRS["square"][0]()
-    expected = differences(lambda values: getattr(pair.estimate(values), estimator), VALUES)
-    assert pair.gradient(VALUES, estimator=estimator) == pytest.approx(expected, rel=1e-6)
+    assert_gradient(PAIRS["square"][0](), VALUES, estimator)
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,8 @@ class Calibration:
         ``"auto"`` gives the fine model's posterior. For a pair it tests the ``"linearised"``
         estimate by up to 12 fine solves, and goes on with ``"fine"`` if that fails.
         ``attrs["estimator"]`` says which ran. Any other name is used untested, and for a
-        `ForwardModel` needs `about`. With experiments, it may be a dict of such names.
+        `ForwardModel` needs `about`. With experiments, it may be a dict of such names. A linear
+        fine model is solved itself, under ``"auto"`` and in place of an exact estimator.
     about
         A dict of values at whose fine solution to expand, or ``"auto"`` to pick several such
         points with at most 20 fine solves.

@@ -27,8 +27,6 @@ class Shift:
     #: The move of z, and that of the parameters.
     z: Array
     x: Array
-    #: The move of each parameter in its own standard deviations.
-    moves: Array
     #: The move of each prediction: its error, and what the parameters' move adds to that.
     predictions: Array
     #: The largest move of z in any direction, in standard deviations.
@@ -73,7 +71,7 @@ class Mode:
                 weights, square = weights + misfit * (total - square) / share, total
         size, x = float(np.sqrt(max(square, 0))), self._priors.push(gaussian.mean, z)
         x[noise] = (self._priors.constrain(gaussian.mean + z, fields=False) - self.x)[noise]
-        return Shift(z, x, in_units(x, self.deviations), left, size, weights / (size or 1))
+        return Shift(z, x, left, size, weights / (size or 1))
 
     def _weighed(self, errors: Array) -> Array:
         """Return Γ⁻¹ times some errors."""
@@ -105,8 +103,3 @@ class Mode:
         with np.errstate(all="ignore"):
             step = optimize.minimize(loss, np.zeros(len(noise)), method="BFGS", jac="3-point").x
         return move[noise] + step
-
-
-def in_units(moves: Array, deviations: Array) -> Array:
-    """Return moves in standard deviations. An entry that its prior fixes does not move."""
-    return np.divide(moves, deviations, out=np.zeros_like(moves), where=deviations > 0)

@@ -15,11 +15,11 @@ import numpy as np
 
 from ..bayes.accuracy import LARGEST_SHIFT
 from ..data.structure import Array
+from ..estimation.discretisation import PARTS, not_measured
 from . import moves
 from .moves import Move
 from .result import Centre, Draws, Finding, Maximum, Result
 
-_PARTS = {"space": "mesh", "time": "steps"}
 # The moves that a warning lists.
 _NAMED = 6
 
@@ -63,7 +63,7 @@ def _effect(
     if result.discretisation == "ignore":
         return None
     obstacles: dict[str, str] = {}
-    sizes, worst = dict.fromkeys(_PARTS, 0.0), list[Move]()
+    sizes, worst = dict.fromkeys(PARTS, 0.0), list[Move]()
     for centre in result.centres():
         respond, (errors, own_obstacles) = response(centre), centre.errors()
         obstacles = own_obstacles | obstacles
@@ -123,9 +123,5 @@ def advice(mesh: float, steps: float, refined: bool) -> str:
 
 def unmeasured(obstacles: Mapping[str, str]) -> str | None:
     """Return the warning for the parts that could not be measured, if there are any."""
-    texts = [
-        f"The error of the {_PARTS[part]} could not be measured: {why.rstrip('.')}."
-        for part, why in obstacles.items()
-    ]
     remedy = 'Compare with a finer run, and then pass `discretisation="ignore"`.'
-    return " ".join([*texts, remedy]) if texts else None
+    return " ".join([*not_measured(obstacles), remedy]) if obstacles else None

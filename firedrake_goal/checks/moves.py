@@ -9,7 +9,6 @@ import numpy as np
 
 from ..bayes.accuracy import Evaluated, tilt
 from ..bayes.priors import Priors
-from ..bayes.shift import in_units
 from ..data.structure import Array
 from .result import Centre, Draws
 
@@ -87,7 +86,9 @@ def _largest(halves: Array) -> float:
 
 def _parameters(priors: Priors, x: Array, deviations: Array, halves: Array) -> list[Move]:
     structure, corrected = priors.structure, _corrected(priors, x, halves.mean(axis=0))
-    sizes = in_units(halves, deviations * (priors.widths > 0))
+    # An entry that its prior fixes does not move.
+    moving = (deviations > 0) & (priors.widths > 0)
+    sizes = np.divide(halves, deviations, out=np.zeros_like(halves), where=moving)
     moves = [
         Move(abs(float(sizes[:, i].mean())), change(structure.label(i), x[i], corrected[i]))
         for i in priors.scalars

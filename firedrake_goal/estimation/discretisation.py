@@ -7,7 +7,7 @@ R. Rannacher, Acta Numerica 10 (2001) 1, with the products taken node by node.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,8 @@ from .expansion import Expansion
 from .problem import Problem
 from .references import Passage, in_space, lags, refinement_of, resolved, richer
 
+#: The name of each part of the error, and what messages call it.
+PARTS = {"space": "mesh", "time": "steps"}
 # Up to this many unknowns, cells are halved twice, which measures the order of their error.
 _FEW_UNKNOWNS = 50_000
 # An error that falls by less than this share in a halving is not extrapolated further.
@@ -48,6 +50,14 @@ def _require_room(equation: Equation) -> None:
     growth = 4 / 3 if equation.mesh.topological_dimension == 3 and equation.options.direct else 1
     size = max(_BYTES_PER_UNKNOWN * unknowns, _BYTES_OF_FILL * unknowns**growth) / comm.size
     require_memory(size, f"a solve with {unknowns:,} unknowns", "", comm)
+
+
+def not_measured(obstacles: Mapping[str, str]) -> list[str]:
+    """Return a sentence for each of the `Errors.obstacles`."""
+    return [
+        f"The error of the {PARTS[part]} could not be measured: {why.rstrip('.')}."
+        for part, why in obstacles.items()
+    ]
 
 
 class Errors:
@@ -82,7 +92,7 @@ class Errors:
     @property
     def obstacles(self) -> dict[str, str]:
         """For each part that could not be measured, by its name, the reason."""
-        parts = (part for part in ("space", "time") if np.isnan(getattr(self, part)).any())
+        parts = (part for part in PARTS if np.isnan(getattr(self, part)).any())
         return {part: self._obstacles[part] for part in parts}
 
     def _measured(self, part: str, measure: Callable[[], Array]) -> Array:
@@ -98,17 +108,16 @@ class Errors:
         """Solve a problem. From the `start` in a poorer space, it stays on the same branch."""
         mu = self._mu
         self._on_solve()
+        fine, guess, u = problem.fine, None, None
         with problem.working():
-            if start and problem.fine.levels.steady:
+            if start and fine.levels.steady:
                 guess = Passage(start.problem.dofs, problem.dofs).up(start.u)
-                same_mesh = start.problem.fine.mesh == problem.fine.mesh
-                if not same_mesh or (u := corrected(problem.fine, mu, guess)) is None:
-                    _require_room(problem.fine)
-                    u = problem.fine.solve(mu, guess)
-            else:
+                if start.problem.fine.mesh == fine.mesh:
+                    u = corrected(fine, mu, guess)
+            if u is None:
                 if start:
-                    _require_room(problem.fine)
-                u = problem.linearisation_point(mu).u
+                    _require_room(fine)
+                u = problem.linearisation_point(mu).u if guess is None else fine.solve(mu, guess)
             values = problem.qoi.apply(mu, u)
             return _Solved(
                 problem, u, values - Expansion(problem, mu).coarse if self._less_coarse else values

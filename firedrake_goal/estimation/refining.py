@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from ..bayes.goals import Goal
 from ..data.structure import Array
 from ..fem.solvers.marching import require_steps
 from ..model.refinement.meshes import refines_locally
@@ -20,9 +21,6 @@ from ..runtime.messages import unlimited
 from .discretisation import Errors
 from .problem import Problem
 from .references import in_space, in_time, keeps_degree, refinement_of
-
-#: Takes flat errors. Returns their size in tolerances, and weights that sum them to that.
-Goal = Callable[[Array], tuple[float, Array]]
 
 #: The most unknowns of a refined model, by default.
 MOST_UNKNOWNS = 300_000

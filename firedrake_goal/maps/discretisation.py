@@ -11,14 +11,13 @@ import numpy as np
 from ..bayes.accuracy import tables
 from ..bayes.goals import Goal, of_entries
 from ..data.structure import Array, Structure, finite_array
-from ..estimation.discretisation import Errors
+from ..estimation.discretisation import Errors, not_measured
 from ..estimation.problem import Problem
 from ..estimation.taping import private_tape
 from ..fem.assembly.dofs import Dofs
 from ..runtime.errors import ModelError, require_choice, warn
 
 _SHOWN_ENTRIES = 6
-_PARTS = {"space": "mesh", "time": "steps"}
 
 
 class DiscretisationError:
@@ -39,10 +38,7 @@ class DiscretisationError:
             warn(message, problem.dofs.rank)
 
     def _obstacles(self) -> list[str]:
-        return [
-            f"The error of the {_PARTS[part]} could not be measured: {obstacle}."
-            for part, obstacle in self._errors.obstacles.items()
-        ]
+        return not_measured(self._errors.obstacles)
 
     @property
     def space(self) -> Any:

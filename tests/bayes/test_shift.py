@@ -23,11 +23,13 @@ def mode_of(priors, function, data, noise):
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
 def test_a_linear_gaussian_posterior_moves_by_the_closed_form(unit):
     priors, errors = {"a": stats.norm(0, unit / 4), "b": stats.norm(0, 2 * unit)}, unit * T**2
-    shift = mode_of(priors, lambda x: LINE @ x, unit * NOISE, unit).shift(errors)
+    shift = (mode := mode_of(priors, lambda x: LINE @ x, unit * NOISE, unit)).shift(errors)
     precision = LINE.T @ LINE + np.diag([16, 0.25])
     move = -np.linalg.solve(precision, LINE.T @ T**2)
     assert shift.x / unit == pytest.approx(move, rel=1e-6)
-    assert shift.moves == pytest.approx(move / np.diag(np.linalg.inv(precision)) ** 0.5, rel=1e-6)
+    assert mode.deviations / unit == pytest.approx(
+        np.diag(np.linalg.inv(precision)) ** 0.5, rel=1e-6
+    )
     assert shift.predictions / unit == pytest.approx(T**2 + LINE @ move, abs=1e-6)
     assert shift.size == pytest.approx((move @ precision @ move) ** 0.5, rel=1e-6)
     assert shift.weights * unit == pytest.approx(-LINE @ move / shift.size, abs=1e-6)
@@ -35,15 +37,15 @@ def test_a_linear_gaussian_posterior_moves_by_the_closed_form(unit):
 
 def test_no_error_moves_nothing():
     shift = mode_of(WIDE | {"s": stats.lognorm(1)}, lambda x: LINE @ x[:2], NOISE, "s").shift(0 * T)
-    assert shift.size == 0 and not shift.weights.any() and not shift.moves.any()
+    assert shift.size == 0 and not shift.weights.any() and not shift.x.any()
 
 
 @pytest.mark.parametrize("noise", [fg.StudentNoise(1.0, 3), "s"], ids=["student", "sampled"])
 def test_a_large_error_that_the_parameters_absorb_moves_only_them(noise):
     priors = WIDE | ({"s": stats.lognorm(1)} if noise == "s" else {})
-    shift = mode_of(priors, lambda x: LINE @ x[:2], NOISE, noise).shift(30 + 20 * T)
+    shift = (mode := mode_of(priors, lambda x: LINE @ x[:2], NOISE, noise)).shift(30 + 20 * T)
     assert shift.x[:2] == pytest.approx([-30, -20], rel=1e-3)
-    assert abs(shift.moves[2:]).sum() < 0.05
+    assert abs(shift.x / mode.deviations)[2:].sum() < 0.05
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,9 @@ import firedrake as fd
 import numpy as np
 
 from ...data.structure import Array
-from ...model.geometry.spaces import is_restricted, renumbered
+from ...model.geometry.spaces import unrestricted_basis
 from ...runtime.errors import ModelError
-from ..assembly.dofs import Dofs, write
+from ..assembly.dofs import Dofs
 
 
 class Nullspace:
@@ -69,26 +69,3 @@ class Nullspace:
                     rows[-1][field] = values
         vectors = np.array(rows).reshape(len(rows), dofs.size)
         return np.linalg.solve(np.linalg.cholesky(dofs.sum(vectors @ vectors.T)), vectors)
-
-
-def unrestricted_basis(basis: Any, user_space: Any, space: Any) -> Any:
-    """Return a basis of vectors in the user's space as one in the space that we solve in."""
-    if not is_restricted(user_space):
-        return basis
-    if isinstance(basis, fd.MixedVectorSpaceBasis):
-        parts = [
-            unrestricted_basis(part, theirs.collapse(), ours.collapse())
-            if isinstance(part, fd.VectorSpaceBasis)
-            else ours
-            for part, theirs, ours in zip(basis, user_space, space, strict=True)
-        ]
-        return fd.MixedVectorSpaceBasis(space, parts)
-    if not isinstance(basis, fd.VectorSpaceBasis):
-        return basis
-    given, functions = basis.nullspace(), []
-    for values in [vector.array_r for vector in given.getVecs()] + [1.0] * given.hasConstant():
-        write(function := fd.Function(user_space), values)
-        functions.append(renumbered(function, space))
-    result = fd.VectorSpaceBasis(functions, comm=space.comm)
-    result.orthonormalize()
-    return result

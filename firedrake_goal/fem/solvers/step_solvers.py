@@ -9,12 +9,12 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 
 from ...data.structure import Array
+from ...model.geometry.spaces import unrestricted_basis
 from ..assembly.context import AssemblyContext
 from ..assembly.dofs import read, write
 from ..assembly.matrices import MatrixAssembler
 from ..assembly.operators import Memo
 from .direct import Direct, LinearSolveFailure, reporting_options
-from .nullspace import unrestricted_basis
 from .options import Options
 
 # A solution is refined to this relative residual.

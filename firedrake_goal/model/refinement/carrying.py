@@ -14,7 +14,7 @@ from ...runtime.compat import boundary_expression, sub_indices
 from ..expressions import boundary_value, expand, is_constant
 from ..geometry.elements import lagrange_like
 from ..geometry.point_map import PointMap
-from ..geometry.spaces import renumbered, unrestricted
+from ..geometry.spaces import moved_basis, renumbered, unrestricted
 
 
 class Carried:
@@ -107,26 +107,7 @@ def _nodes_at_one(function: Any, is_pin: bool) -> Array:
 
 def carried_options(options: Mapping[str, Any], old: Any, new: Any) -> dict[str, Any]:
     """Return a model's solver options with their nullspaces in the space `new`."""
-    spaces = {key: _carried_basis(b, old, new) for key, b in options.items() if "nullspace" in key}
-    return {**options, **spaces}
-
-
-def _carried_basis(basis: Any, old: Any, new: Any) -> Any:
-    if isinstance(basis, fd.MixedVectorSpaceBasis):
-        parts = [
-            _carried_basis(part, theirs.collapse(), ours.collapse())
-            if isinstance(part, fd.VectorSpaceBasis)
-            else ours
-            for part, theirs, ours in zip(basis, old, new, strict=True)
-        ]
-        return fd.MixedVectorSpaceBasis(new, parts)
-    if basis is None or not (vectors := basis.nullspace().getVecs()):
-        return basis
-    functions = []
-    for vector in vectors:
-        with (function := fd.Function(old)).dat.vec_wo as target:
-            target.array_w[:] = vector.array_r
-        functions.append(carried(function, new))
-    result = fd.VectorSpaceBasis(functions, basis.nullspace().hasConstant(), comm=new.comm)
-    result.orthonormalize()
-    return result
+    return {
+        key: moved_basis(own, old, new, carried, keeps_constant=True) if "nullspace" in key else own
+        for key, own in options.items()
+    }

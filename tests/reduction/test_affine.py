@@ -258,7 +258,7 @@ def test_terms_are_refused_if_they_cancel_but_not_for_a_residual_of_zero(origin,
     x = SpatialCoordinate(V.mesh())[0]
 
     def fine(u, v, x0):
-        return ((1 + (x - x0) ** 2) * inner(grad(u), grad(v)) - v) * dx
+        return ((1 + (x - x0) ** 2) * inner(grad(u), grad(v)) + u**2 * v - v) * dx
 
     pair, about, values = pair_on(V, fine), {"x0": origin + 0.5}, {"x0": origin + 0.6}
     priors = {"x0": norm(about["x0"], 0.1)}

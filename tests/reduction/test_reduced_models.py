@@ -470,13 +470,17 @@ def test_map_coordinates_lose_no_digits(place, reduce):
         return (1 - (x - x0) ** 2) ** 2 if where == place else 1
 
     def fine(u, v, x0):
-        return (
-            bump(x0, "coefficient") * inner(grad(u), grad(v)) - 10 * bump(x0, "source") * v
-        ) * dx
+        source = 10 * bump(x0, "source") - 0.1 * u**2
+        return (bump(x0, "coefficient") * inner(grad(u), grad(v)) - source * v) * dx
 
     pair = pair_on(V, fine, lambda u, x0: bump(x0, "qoi") * u * dx)
     calibration = fg.Calibration(
-        pair, {"x0": norm(1e4 + 0.5, 0.05)}, noise=0.01, data=0.8, reduce=reduce
+        pair,
+        {"x0": norm(1e4 + 0.5, 0.05)},
+        noise=0.01,
+        data=0.8,
+        reduce=reduce,
+        estimator="linearised",
     )
     for values in ({"x0": 1e4 + 0.45}, {"x0": 1e4 + 0.58}):
         expected = pair.estimate(values)

@@ -62,6 +62,18 @@ def ignore_discretisation():
         yield own
 
 
+@pytest.fixture(autouse=True, scope="session")
+def train_for_few_solves():
+    """Tiny models would seldom repay a training, which tests need. Yield the costs it hides."""
+    from firedrake_goal.reduction.training import cost
+
+    own = {name: getattr(cost, name) for name in ("_FITTING", "_REDUCED_LEVEL")}
+    with pytest.MonkeyPatch.context() as patch:
+        for name in own:
+            patch.setattr(cost, name, 0)
+        yield own
+
+
 @pytest.fixture(autouse=True)
 def check_discretisation_if_marked(request, monkeypatch, ignore_discretisation):
     if request.node.get_closest_marker("checks_discretisation"):

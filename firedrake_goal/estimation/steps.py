@@ -96,6 +96,11 @@ class StepChoice:
                 return self.choose([*mus, mu], [*tests[:index], *tests[index + 1 :]])
         return self._settled(problem, [*points, *tests], values)
 
+    def confirm(self, times: Array, mus: Sequence[Array]) -> Problem:
+        """Put the `times` of an earlier choice to its last test, and halve them until they pass."""
+        problem = self._problem.on(times[::2])
+        return self._settled(problem, [*mus], [self._values(problem, mu) for mu in mus])
+
     def _moving_switches(self, mu: Array) -> Array:
         found = []
         with self._problem.working():

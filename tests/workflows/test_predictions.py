@@ -25,7 +25,7 @@ from scipy import signal, stats
 
 import firedrake_goal as fg
 from firedrake_goal.codegen.dependencies import NotReducible
-from firedrake_goal.reduction.training import greedy
+from firedrake_goal.reduction.training import cost, greedy
 from firedrake_goal.workflows.prediction import multifidelity
 from firedrake_goal.workflows.prediction.front import _set_up
 from firedrake_goal.workflows.prediction.jumps import has_threshold
@@ -217,6 +217,23 @@ def test_a_model_that_does_not_reduce_gets_full_solves(monkeypatch):
     assert found.attrs["evaluation_reason"] == "of this test" and found.attrs["fine_solves"] == 40
     average, error = fg.expectation(forward, K, seed=0)
     assert abs(average - np.exp(0.045) / 8) < 3 * error and 0.004 < error < 0.012
+
+
+def test_a_model_is_trained_only_if_that_is_repaid(monkeypatch, train_for_few_solves):
+    for name, seconds in train_for_few_solves.items():
+        monkeypatch.setattr(cost, name, seconds)
+    forward, idata = calibrated()
+    few, many = (fg.predict(forward, K, count=n, seed=0, progress=False) for n in (100, 10_000))
+    assert few.attrs["evaluation_reason"] == cost.NOT_REPAID and few.attrs["fine_solves"] == 100
+    assert few.qoi.values == pytest.approx(1 / (8 * few.k.values), rel=1e-10)
+    assert many.attrs["evaluation_path"] == "reduced"
+    exact = np.mean(2 / (8 * idata.posterior.k.values))
+    assert fg.expectation(forward, idata, progress=False)[0] == pytest.approx(exact, rel=1e-10)
+    large = _set_up(cases.tumour(8).forward(), cases.tumour(8).priors, 100, 0, None, False)[0]
+    assert cost.repays(large.full, 200) and not cost.repays(large.full, 30)
+    monkeypatch.setattr(cost, "RUN", 100)
+    attrs = fg.Calibration(forward, K, noise=0.02, data=0.12)._current().attrs()
+    assert attrs["evaluation_path"] == "fine" and cost.NOT_REPAID in attrs["evaluation_reason"]
 
 
 def test_failed_solves_are_reported():

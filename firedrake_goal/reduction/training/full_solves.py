@@ -25,6 +25,8 @@ _MOST_COEFFICIENTS, _FEW_UNKNOWNS = 40, 20_000
 _MOST_ADJOINTS = 3
 # An iterate this many times farther from the solution than the first guess has gone astray.
 _ASTRAY = 3.0
+# The bytes of fine solutions that a rank keeps for forecasts. Firedrake itself takes more.
+_KEPT_BYTES = 1e8
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,18 @@ class FullSolver:
         self.offset: Any = self.systems.offset
         #: Fine solutions that need no solve, by the bytes of their `x`.
         self.known: dict[bytes, Array] = {}
+        #: The latest solutions of the fine model, likewise.
+        self.kept: dict[bytes, Solution] = {}
+
+    def keep(self, solutions: list[Solution]) -> None:
+        """Add some solutions to `kept`, and drop the oldest for which there is no room."""
+        self.kept |= {own.x.tobytes(): own for own in solutions if "fine" in own.states}
+        total = 0
+        for key, own in reversed([*self.kept.items()]):
+            arrays = *own.states.values(), *own.adjoints.values(), *own.paths.values()
+            total += self._problem.dofs.comm.allreduce(sum(array.nbytes for array in arrays))
+            if total > _KEPT_BYTES * self._problem.dofs.comm.size:
+                del self.kept[key]
 
     def solve(self, x: Array, tolerance: Array) -> Solution | None:
         """Return the solution from the model's own first guess, or None if it fails."""

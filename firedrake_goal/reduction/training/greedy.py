@@ -248,6 +248,7 @@ class Greedy:
         found = self._pool.map(lambda x: self.learner.solver.solve(x, tolerance), list(points))
         self._failed += [x for x, solution in zip(points, found, strict=True) if not solution]
         self.latest = [solution for solution in found if solution]
+        self.learner.solver.keep(self.latest)
         return self.latest
 
     def _farthest(self, points: Array, count: int) -> Array:

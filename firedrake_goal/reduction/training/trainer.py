@@ -24,7 +24,7 @@ from ...runtime.ensemble import EnsemblePool
 from ...runtime.errors import record
 from ...runtime.progress import LOGGER, Progress
 from ..outcome import Outcome
-from . import tolerance
+from . import cost, tolerance
 from .full_solves import FullSolver
 from .greedy import Aim, Greedy, settle
 from .pilot import Pilots
@@ -82,7 +82,8 @@ class Trainer:
                 self._solver(fine).known[x.tobytes()] = state
 
     def _greedy(self, full: Any) -> Greedy:
-        obstacle = self.obstacle if full.bound.sampled else _CONSTANT
+        obstacle = self.obstacle or cost.NOT_REPAID * (not cost.repays(full, cost.RUN))
+        obstacle = obstacle if full.bound.sampled else _CONSTANT
         return Greedy(full, self.pool, self.progress, obstacle, self._solver)
 
     def forward(self, outcomes: Sequence[Outcome]) -> StackedMap:
@@ -144,7 +145,8 @@ class Trainer:
         for greedy in greedies:
             if greedy.reduced:
                 greedy.reduced.solver.known.clear()
-            if greedy.obstacle not in ("", self.obstacle, _CONSTANT) and self.pool.rank == 0:
+            is_expected = greedy.obstacle in ("", self.obstacle, _CONSTANT, cost.NOT_REPAID)
+            if not is_expected and self.pool.rank == 0:
                 LOGGER.warning("Each step takes a full solve, because %s.", greedy.obstacle)
         return [Outcome(g.full, g.reduced, g.obstacle) for g in greedies], modes
 

@@ -23,6 +23,7 @@ from ...runtime.ensemble import pool_for
 from ...runtime.errors import ModelError, recording, repeat_warnings, require_count, warn
 from ...runtime.progress import Progress
 from ...storage.tree import posterior_draws
+from .. import handover
 from ..discretisation import require_discretisation
 from . import checking
 from .arguments import Arguments
@@ -295,6 +296,7 @@ class Calibration:
                 if message and message not in issued:
                     warn(message, self._pool.rank)
         warnings = list(dict.fromkeys([*self._warnings, *offline.warnings, *issued]))
+        self._hand_over(offline)
         return Laplace(
             offline, posterior.priors, found, x, self._constants(), warnings, checked.attrs
         )
@@ -379,7 +381,15 @@ class Calibration:
             target_accept=target_accept,
             field_memory=field_memory,
         )
-        return sampling(progress, self._warnings)
+        idata = sampling(progress, self._warnings)
+        self._hand_over(sampling.offline)
+        return idata
+
+    def _hand_over(self, offline: OfflineStage) -> None:
+        spec = offline.declared
+        problems = (experiment.bound.problem for experiment in spec.experiments)
+        experiments = [*zip(problems, offline.maps().outcomes, strict=True)]
+        handover.leave(signature(self._offline.declared), experiments, spec.priors.structure)
 
     def verify(self, idata: xr.DataTree, solves: int = 30) -> Verification:
         """Measure each source of error in a posterior, in its own standard deviations.

@@ -56,7 +56,7 @@ class Sampling:
         self._file = None if request.path is None else RunFile(request.path)
         if self._file:
             offline = in_saved_coordinates(offline, self._file)
-        self._offline, self._spec, self._pool = offline, offline.declared, offline.pool
+        self.offline, self._spec, self._pool = offline, offline.declared, offline.pool
         self._priors, self._likelihood = self._spec.priors, self._spec.likelihood
         self._constants = constants
         #: The arrays that the file keeps of the set-up.
@@ -80,7 +80,7 @@ class Sampling:
             saved = self._open(self._file) if self._file else None
             self._settle(saved)
             steps = self._settings.chains * (self._settings.tune + self._request.draws)
-            self._bar = stack.enter_context(self._offline.progress.bar(steps, progress))
+            self._bar = stack.enter_context(self.offline.progress.bar(steps, progress))
             if saved and saved.state["run"]:
                 self._resume(saved)
             else:
@@ -89,7 +89,7 @@ class Sampling:
             # Draws that a file held before this call are never replaced.
             tree = self._check(not (saved and saved.tree["posterior"].sizes["draw"]))
         # Only now, since a filter may turn a warning into an exception.
-        for message in dict.fromkeys([*self._offline.warnings, *self._findings]):
+        for message in dict.fromkeys([*self.offline.warnings, *self._findings]):
             if message not in self._issued:
                 warn(message, self._pool.rank)
         return tree
@@ -121,7 +121,7 @@ class Sampling:
         self._settings, self._entries = schema.decode_settings(settings), None
         if not ("log_likelihood" in saved.tree.children if saved else stores_all(observations)):
             self._entries = observations.structure.indices(stored_keys(observations).shapes)
-            self._offline.progress.note("The QoI is too large to be stored for each draw.")
+            self.offline.progress.note("The QoI is too large to be stored for each draw.")
 
     def _new_run(self, targets: Targets) -> Run:
         has_coarse = self._spec.coarse and self._entries is None
@@ -131,7 +131,7 @@ class Sampling:
 
     def _start(self) -> None:
         """Do the set-up, choose a sampler and place the chains."""
-        spec, offline, delayed = self._spec, self._offline, self._settings.delayed_acceptance
+        spec, offline, delayed = self._spec, self.offline, self._settings.delayed_acceptance
         # An empty run is saved first, so that a path that cannot be written fails at once.
         self._run = self._new_run(Targets(Posterior(spec.priors, spec.likelihood, spec.fine)))
         self._save()
@@ -155,7 +155,7 @@ class Sampling:
 
     def _resume(self, saved: Saved) -> None:
         """Take the set-up and the chains from the file."""
-        offline, state = self._offline, saved.state
+        offline, state = self.offline, saved.state
         offline.restore(saved.arrays, partial(self._require_same_predictions, saved))
         # The set-up may have been done again in part, which the next resumption is then spared.
         self._setup = offline.save() | saved_probes(saved.arrays)
@@ -188,13 +188,13 @@ class Sampling:
     @contextlib.contextmanager
     def _counting(self) -> Iterator[None]:
         """Add the fine solves of some work to those of the run."""
-        before = self._offline.counts["fine"]
+        before = self.offline.counts["fine"]
         yield
-        self._fine_solves += self._offline.counts["fine"] - before
+        self._fine_solves += self.offline.counts["fine"] - before
 
     def _coarse_qoi(self, x: Array) -> Array:
         """Return Q(u₀) for the record. A likelihood that does not need it goes on without it."""
-        coarse = self._offline.maps().coarse
+        coarse = self.offline.maps().coarse
         assert coarse
         found = coarse.attempt(x)
         return np.full_like(self._likelihood.observations.data, np.nan) if found is None else found
@@ -204,7 +204,7 @@ class Sampling:
         run, pool, steps = self._run, self._pool, 1
         due = time.monotonic() + self._request.save_every
         self._bar.reset()
-        self._offline.progress.note(f"Running the chains from step {run.iteration} of {run.length}")
+        self.offline.progress.note(f"Running the chains from step {run.iteration} of {run.length}")
         try:
             while not run.finished:
                 self._bar.set_description(
@@ -245,9 +245,9 @@ class Sampling:
         may_repeat &= not self._settings.delayed_acceptance
         for attempt in itertools.count():
             tree = self._tree()
-            found = checking.check_draws(self._offline, tree, self._run.chains)
+            found = checking.check_draws(self.offline, tree, self._run.chains)
             draws = self._run.kept["x"]
-            if not (may_repeat and self._offline.mend(np.concatenate(draws), attempt)):
+            if not (may_repeat and self.offline.mend(np.concatenate(draws), attempt)):
                 break
             self._findings = [_UNCHECKED]
             self._start()
@@ -263,7 +263,7 @@ class Sampling:
 
     def _store_warnings(self, tree: xr.DataTree) -> None:
         store_warnings(
-            tree, [*self._earlier, *self._offline.warnings, *self._issued, *self._findings]
+            tree, [*self._earlier, *self.offline.warnings, *self._issued, *self._findings]
         )
 
     def _save(self) -> None:
@@ -278,7 +278,7 @@ class Sampling:
             "fingerprint": self._fingerprint,
             "attrs": self._attrs,
             "fine_solves": self._fine_solves,
-            "setup_warnings": self._offline.warnings,
+            "setup_warnings": self.offline.warnings,
             "run": schema.encode_run(run) if run.chains else None,
         }
         tuned = run.iteration if run.iteration < run.settings.tune else 0

@@ -29,6 +29,11 @@ def signature(spec: Specification) -> dict[str, str]:
     return {_ATTRIBUTE: json.dumps(_parts(spec))}
 
 
+def signatures_of(tree: xr.DataTree) -> list[dict[str, str]]:
+    """Return the `signature` of each calibration that some draws are from."""
+    return [{_ATTRIBUTE: json.dumps(parts)} for parts in carried(tree, _ATTRIBUTE)]
+
+
 def require_own(spec: Specification, tree: xr.DataTree) -> None:
     """Refuse draws that are signed by another calibration. Its estimator may differ."""
     signed = carried(tree, _ATTRIBUTE)

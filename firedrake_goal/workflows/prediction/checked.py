@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ import numpy as np
 from ...data.structure import Array
 from ...reduction.reduced_map import ReducedMap
 from ...reduction.training import trust
+from ...reduction.training.full_solves import Solution
 from ...reduction.training.greedy import DRIFT, Aim, settle
 from .jumps import has_threshold, near_a_jump
 from .model import FineModel
-from .training import Training, is_worth_training
+from .training import Training
 
 # The tolerance, as a share of each entry's standard deviation. The promise is 1%, which leaves room
 # for the drift of that spread, and for a draw that is a little worse than those that were tested.
@@ -26,12 +28,12 @@ _JUMP_REACH = 2.0
 
 def values_at(model: FineModel, rows: Array, reduce: bool) -> tuple[Array, dict[str, Any]]:
     """Return Q(u) for each row, and the attributes that say how it was evaluated."""
-    reason = "there are too few draws to repay a reduced model" if reduce else "reduce=False"
-    if reduce and is_worth_training(rows):
-        forecast = _Forecast(model, rows)
+    if not (reason := model.obstacle(rows) if reduce else "reduce=False"):
         with model.progress.stage("Training the reduced model"):
-            if not settle([forecast.greedy], lambda: [forecast.aim()], 1 + _PASSES):
-                forecast.greedy.give_up("the reduced model stayed off by over 1% of the spread")
+            forecast = _Forecast(model, rows, known := model.snapshots())
+            # A calibration's snapshots lie farther out, where a small basis may not be so accurate.
+            if known and not forecast.greedy.reduced:
+                forecast = _Forecast(model, rows, [])
         if forecast.greedy.reduced:
             return forecast.result(forecast.greedy.reduced)
         model.note_unreduced(reason := forecast.greedy.obstacle)
@@ -41,10 +43,12 @@ def values_at(model: FineModel, rows: Array, reduce: bool) -> tuple[Array, dict[
 class _Forecast(Training):
     """A training whose models are tested at the very draws that they are to serve."""
 
-    def __init__(self, model: FineModel, rows: Array) -> None:
-        super().__init__(model, rows, _SHARE)
+    def __init__(self, model: FineModel, rows: Array, known: Sequence[Solution]) -> None:
+        super().__init__(model, rows, _SHARE, known)
         # A chain repeats a draw whenever it rejects a step.
         self._rows, self._repeats = np.unique(rows, axis=0, return_inverse=True)
+        if not settle([self.greedy], lambda: [self.aim()], 1 + _PASSES):
+            self.greedy.give_up("the reduced model stayed off by over 1% of the spread")
 
     def aim(self) -> Aim:
         """Return the aim for the spread that the latest model shows, or less if it fails a test."""

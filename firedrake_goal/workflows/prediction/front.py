@@ -66,7 +66,7 @@ def predict(
     seed
         The same seed gives the same draws from priors.
     reduce
-        Whether to train a reduced model.
+        Whether to train a reduced model, if that should be quicker than full solves.
     discretisation
         ``"check"`` measures the error of the mesh and the steps at the central draw.
         ``attrs["discretisation_shift"]`` is the largest, in standard deviations of its entry.

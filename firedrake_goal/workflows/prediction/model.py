@@ -16,11 +16,14 @@ from ...estimation.steps import StepChoice
 from ...maps.bound import BoundProblem
 from ...maps.fine import FineMap
 from ...maps.forward import Experiment
+from ...reduction.training import cost
 from ...reduction.training.candidates import planned_and_tested, with_extremes
+from ...reduction.training.full_solves import Solution
 from ...runtime.counts import SolveCounts
 from ...runtime.ensemble import EnsemblePool
 from ...runtime.errors import SolveError
 from ...runtime.progress import LOGGER, Progress
+from ..handover import left_for
 from ..refining import refined_alike, sizes_of
 from .parameters import Draws
 
@@ -52,6 +55,9 @@ class FineModel:
         bound = BoundProblem(
             problem, problem.inputs.read(), mu, targets, np.arange(len(targets)), self.counts
         )
+        self._drawn, self._handover = draws.structure, left_for(bound, draws.signatures)
+        own = self._handover
+        self._of_same_qoi = own if own and own.declared() is problem else None
         if problem.chooses_steps:
             bound = self._with_steps(bound, draws.rows)
         with bound.working(), contextlib.suppress(SolveError):
@@ -67,9 +73,24 @@ class FineModel:
         count = partial(self.counts.add, "fine")
         with self.progress.stage("Choosing the time steps"):
             choice = StepChoice(bound.problem, on_solve=count, across=self.pool.across)
-            problem = choice.choose([*map(bound.mu, planned)], [*map(bound.mu, tested)])
+            mus, tests, problem = [*map(bound.mu, planned)], [*map(bound.mu, tested)], None
+            if self._of_same_qoi:
+                with contextlib.suppress(SolveError):
+                    problem = choice.confirm(self._of_same_qoi.times, mus + tests)
+            problem = problem or choice.choose(mus, tests)
         self.attrs["time_steps"] = len(problem.fine.levels.grid) - 1
         return bound.on(problem)
+
+    def snapshots(self) -> list[Solution]:
+        """Return the solutions that the calibration of the draws has left."""
+        own = self._handover
+        return own.snapshots(self.full, self._drawn, bool(self._of_same_qoi)) if own else []
+
+    def obstacle(self, rows: Array) -> str:
+        """Say why not to train a reduced model that is to be exact at some rows, if so."""
+        if self._of_same_qoi and self._of_same_qoi.has_failed:
+            return "the calibration found no small basis"
+        return "" if cost.repays(self.full, len(np.unique(rows, axis=0))) else cost.NOT_REPAID
 
     def refine(self, x: Array, goal: Goal) -> None:
         """Go on with a mesh and steps that meet a goal at `x`."""

@@ -17,10 +17,11 @@ from arviz_stats.base import array_stats
 
 from ...bayes.accuracy import evenly
 from ...data.structure import Array
+from ...reduction.training import cost
 from ...runtime.errors import SolveError, warn
 from .model import FineModel
 from .parameters import Draws
-from .training import Training, is_worth_training
+from .training import Training
 
 # The tolerance of the reduced model, in standard deviations. Full solves remove its error.
 _SHARE = 0.02
@@ -44,8 +45,9 @@ def mean_of(
 ) -> tuple[tuple[Array, Array], Array]:
     """Return the mean of each entry of Q(u) with its standard error, and Q(u) at some draws."""
     priors = draws.priors
-    if not priors and not is_worth_training(draws.rows, solves):
-        if reduce or len(np.unique(draws.rows, axis=0)) <= solves:
+    if not priors:
+        saved = len(np.unique(draws.rows, axis=0)) - solves
+        if saved <= 0 or reduce and not cost.repays(model.full, saved):
             values = _solved(model, draws.rows)
             variance = _variance_of_mean(values.reshape(*draws.x.shape[:2], -1))
             return (values.mean(axis=0), np.sqrt(variance)), values
@@ -164,7 +166,7 @@ def _nothing(model: FineModel) -> Surrogate:
 def _surrogate(model: FineModel, rows: Array) -> Surrogate | None:
     """Train a reduced model. It need not reach its tolerance to be of use."""
     with model.progress.stage("Training the reduced model"):
-        greedy = (training := Training(model, rows, _SHARE)).greedy
+        greedy = (training := Training(model, rows, _SHARE, model.snapshots())).greedy
         greedy.train(training.first_aim)
     reduced, error = (greedy.reduced, 0.0) if greedy.reduced else greedy.tested or (None, 0.0)
     if not reduced or error * _SHARE > _USEFUL:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from ...model.fields.stored_draws import stored_nodes
 from ...model.geometry.nodes import Nodes
 from ...runtime.errors import ModelError
 from ...storage.fields import field_names
+from ..calibration.signature import signatures_of
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Draws:
     priors: Priors | None
     #: The coordinates that a result gets.
     coords: Mapping[str, Any]
+    #: Those of the calibrations that made the draws.
+    signatures: Sequence[Any] = ()
 
     @property
     def rows(self) -> Array:
@@ -41,7 +44,8 @@ class Draws:
 def draws_for(forward: Experiment, given: Any, count: int, rng: np.random.Generator) -> Draws:
     """Return the draws of the names that `forward` leaves free. Priors give `count` of them."""
     if isinstance(given, xr.DataTree) and "posterior" in given.children:
-        return _from_posterior(forward, given["posterior"].to_dataset())
+        found = _from_posterior(forward, given["posterior"].to_dataset())
+        return replace(found, signatures=signatures_of(given))
     if isinstance(given, Mapping) and not isinstance(given, xr.DataTree | xr.Dataset):
         return _from_priors(forward, given, count, rng)
     raise ModelError(

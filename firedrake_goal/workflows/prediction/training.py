@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...bayes.accuracy import evenly
 from ...data.structure import Array
 from ...reduction.training.candidates import with_extremes
-from ...reduction.training.greedy import Aim, Greedy, expected_solves
+from ...reduction.training.full_solves import Solution
+from ...reduction.training.greedy import Aim, Greedy
 from ...reduction.training.tolerance import EXACT
 from ...reduction.training.training_set import everywhere
 from ...reduction.training.trust import BATCH
@@ -17,27 +20,40 @@ from .model import FineModel
 CANDIDATES = 2000
 
 
-def is_worth_training(rows: Array, other_solves: int = 0) -> bool:
-    """Tell whether there are more distinct rows than a reduced model would take full solves."""
-    return len(np.unique(rows, axis=0)) > expected_solves(rows.shape[1]) + other_solves
-
-
 class Training:
-    """A `Greedy` for some rows of parameters, and its aim for a `share` of the spread there."""
+    """A `Greedy` for some rows of parameters, and its aim for a `share` of the spread there.
 
-    def __init__(self, model: FineModel, rows: Array, share: float) -> None:
+    It starts from the `known` snapshots, if there are any.
+    """
+
+    def __init__(
+        self, model: FineModel, rows: Array, share: float, known: Sequence[Solution]
+    ) -> None:
         self.model, self._share = model, share
         self._points = np.unique(with_extremes(rows, CANDIDATES), axis=0)
-        self.greedy = Greedy(model.full, model.pool, model.progress)
-        # Typical draws give the first spread, since the extreme ones would overstate it.
+        self.greedy = greedy = Greedy(model.full, model.pool, model.progress)
         ones = np.ones(model.structure.size)
-        self.greedy.enrich(np.unique(evenly(rows, BATCH), axis=0), ones)
-        found = self.greedy.latest
-        self._floor = self.greedy.resolution(found[0].x) if found else 0 * ones
-        self.first_aim = self.aim_for(np.array([s.predictions for s in found] or [ones]))
+        # Typical draws give the first spread, since the extreme ones would overstate it.
+        if (found := known) and not greedy.obstacle:
+            greedy.learner.add(known)
+            values = _on_a_plane(known, evenly(rows, CANDIDATES))
+        else:
+            greedy.enrich(np.unique(evenly(rows, BATCH), axis=0), ones)
+            found = greedy.latest
+            values = np.array([solution.predictions for solution in found] or [ones])
+        self._floor = greedy.resolution(found[0].x) if found else 0 * ones
+        self.first_aim = self.aim_for(values)
 
     def aim_for(self, values: Array) -> Aim:
         """Return the aim, given Q(u) at some draws. No entry is finer than full solves can tell."""
         tolerance = np.maximum(self._share * values.std(axis=0), np.maximum(self._floor, EXACT))
         # The model is used at these draws alone, so it needs no box about them.
         return Aim(self._points, tolerance, everywhere(self._points.shape[1]))
+
+
+def _on_a_plane(known: Sequence[Solution], rows: Array) -> Array:
+    """Return Q(u) at some rows, up to a constant, from the plane that best fits some solutions."""
+    x, values = np.array([s.x for s in known]), np.array([s.predictions for s in known])
+    centre, scale = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
+    slopes = np.linalg.lstsq((x - centre) / scale, values - values.mean(axis=0))[0]
+    return (rows - centre) / scale @ slopes

@@ -1,0 +1,26 @@
+"""Whether a reduced model is worth its training.
+
+Times are foretold from sizes and never measured, so that a seed gives the same result on any
+machine. They are those of one core in about 2025, and only their ratios count.
+"""
+
+from __future__ import annotations
+
+from ...maps.full_order import FullOrderMap
+from .greedy import expected_solves
+
+#: The evaluations of a default run, which a calibration's set-up must repay. It serves all runs.
+RUN = 8000
+#: Why a model is not trained, if that would not be repaid.
+NOT_REPAID = "full solves are quicker than training a reduced model"
+# The seconds to split the forms, generate code and fit the models, and to solve these at one level.
+_FITTING, _REDUCED_LEVEL = 2.0, 4e-6
+# The reduced solves of a training: a few at each candidate, and a calibration's short run.
+_TRIALS = 6000
+
+
+def repays(full: FullOrderMap, evaluations: int) -> bool:
+    """Tell whether a training and some reduced evaluations take less time than as many in full."""
+    reduced = _REDUCED_LEVEL * full.bound.problem.fine.levels.count
+    training = _FITTING + expected_solves(len(full.bound.sources)) * full.seconds
+    return training + (_TRIALS + evaluations) * reduced < evaluations * full.seconds

@@ -21,8 +21,10 @@ from ..maps.bound import BoundProblem
 from ..maps.fine import FineMap
 from ..model.model import Model
 from ..reduction.outcome import Outcome
+from ..reduction.reduced_map import ReducedMap
 from ..reduction.training.full_solves import Solution
 from ..reduction.training.learner import NO_BASIS
+from ..reduction.training.trust import inside
 from ..runtime.errors import SolveError
 
 
@@ -77,15 +79,13 @@ def leave(signature: Any, experiments: Sequence[tuple[Problem, Outcome]], drawn:
     """Keep what became of each of a calibration's declared problems."""
     found: dict[Model, tuple[Any, list[Handover]]] = {}
     for problem, outcome in experiments:
-        bound, reduced = outcome.full.bound, outcome.reduced
-        kept = reduced.solver.kept if reduced else {}
-        keys = [x.tobytes() for x in reduced.snapshots] if reduced else []
+        bound = outcome.full.bound
         handover = Handover(
             weakref.ref(problem),
             bound.problem.fine.levels.grid,
             _fixed(bound),
             drawn.slices,
-            [kept[key] for key in keys if key in kept],
+            _near(outcome.reduced) if outcome.reduced else [],
             outcome.full.exact and outcome.obstacle == NO_BASIS,
         )
         found.setdefault(problem.traced.fine.model, (signature, []))[1].append(handover)
@@ -101,6 +101,12 @@ def left_for(bound: BoundProblem, signatures: Sequence[Any]) -> Handover | None:
         if all(agree) and not any(name in own.slices for name, _ in fixed):
             return own
     return None
+
+
+def _near(reduced: ReducedMap) -> list[Solution]:
+    """Return the solutions about the posterior. The others served the search for it."""
+    boxes = reduced.record["boxes"]
+    return [own for own in reduced.solver.kept.values() if inside(own.x[None], boxes)[0]]
 
 
 def _fixed(bound: BoundProblem) -> dict[str, Array]:

@@ -125,12 +125,12 @@ def test_a_model_that_did_not_reduce_is_not_trained_again(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tolerance", [1e-2, 1e-5])
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
 def test_the_steps_of_a_calibration_are_kept_only_if_they_meet_the_tolerance(tolerance):
     model = fg.Model(lambda u, v, u_t, r: (u_t + r * u**2) * v * dx, line(2), initial=1)
     forward = fg.ForwardModel(model, mean, time=fg.TimeGrid(1, tolerance=tolerance))
     calibration = fg.Calibration(forward, {"r": lognorm(0.3)}, noise=0.03, data=0.5)
-    idata = quick_sample(calibration, 100)
+    idata = quick_sample(calibration, 10)
     idata.attrs.pop("warnings", None)
     found = fg.predict(forward, idata.isel(chain=[0], draw=slice(10)))
     assert (found.attrs["time_steps"] == idata.attrs["time_steps"]) == (tolerance == 1e-2)

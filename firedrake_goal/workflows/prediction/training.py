@@ -33,9 +33,10 @@ class Training:
         self._points = np.unique(with_extremes(rows, CANDIDATES), axis=0)
         self.greedy = greedy = Greedy(model.full, model.pool, model.progress)
         ones = np.ones(model.structure.size)
-        # Typical draws give the first spread, since the extreme ones would overstate it.
-        if (found := known) and not greedy.obstacle:
+        if not greedy.obstacle:
             greedy.learner.add(known)
+        # Typical draws give the first spread, since the extreme ones would overstate it.
+        if len(found := known) > 2 * rows.shape[1] + 1:
             values = _on_a_plane(known, evenly(rows, CANDIDATES))
         else:
             greedy.enrich(np.unique(evenly(rows, BATCH), axis=0), ones)

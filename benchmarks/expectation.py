@@ -12,7 +12,7 @@ seeds = range(int(sys.argv[1]) if sys.argv[1:] else 16)
 tiny, case = cases.diffusion(6), cases.diffusion()
 # Far below b = 0 the conductivity collapses, and Newton's method fails at some draws.
 case.priors["b"] = truncnorm(-1.5, np.inf, loc=1)
-fg.expectation(tiny.forward(), case.priors, count=32, seed=0)  # It compiles the kernels.
+fg.expectation(tiny.forward(), case.priors, count=6400, seed=0)  # It compiles the kernels.
 
 # Each run builds its model and trains anew, and that counts towards its time.
 runs = [timed(lambda s=s: fg.expectation(case.forward(), case.priors, seed=s)) for s in seeds]

@@ -227,8 +227,11 @@ def test_a_model_is_trained_only_if_that_is_repaid(monkeypatch, train_for_few_so
     assert few.attrs["evaluation_reason"] == cost.NOT_REPAID and few.attrs["fine_solves"] == 100
     assert few.qoi.values == pytest.approx(1 / (8 * few.k.values), rel=1e-10)
     assert many.attrs["evaluation_path"] == "reduced"
+    monkeypatch.setattr(multifidelity, "Training", None)
     exact = np.mean(2 / (8 * idata.posterior.k.values))
     assert fg.expectation(forward, idata, progress=False)[0] == pytest.approx(exact, rel=1e-10)
+    average, error = fg.expectation(forward, K, count=320, seed=0, progress=False)
+    assert abs(average - np.exp(0.045) / 8) < 3 * error < 0.005
     large = _set_up(cases.tumour(8).forward(), cases.tumour(8).priors, 100, 0, None, False)[0]
     assert cost.repays(large.full, 200) and not cost.repays(large.full, 30)
     monkeypatch.setattr(cost, "RUN", 100)

@@ -45,19 +45,17 @@ def mean_of(
 ) -> tuple[tuple[Array, Array], Array]:
     """Return the mean of each entry of Q(u) with its standard error, and Q(u) at some draws."""
     priors = draws.priors
-    if not priors:
-        saved = len(np.unique(draws.rows, axis=0)) - solves
-        if saved <= 0 or reduce and not cost.repays(model.full, saved):
-            values = _solved(model, draws.rows)
-            variance = _variance_of_mean(values.reshape(*draws.x.shape[:2], -1))
-            return (values.mean(axis=0), np.sqrt(variance)), values
-    surrogate = _surrogate(model, draws.rows) if reduce else None
+    saved = (count if priors else len(np.unique(draws.rows, axis=0))) - solves
+    solves_all = not cost.repays(model.full, saved) if reduce else not priors and saved <= 0
+    surrogate = _exact(model) if solves_all else _surrogate(model, draws.rows) if reduce else None
     if priors and not surrogate:
         values = _solved(model, np.vstack([priors.draw(1, rng) for _ in range(solves)]))
         return (values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(solves)), values
     x, tails, seen, size = draws.x, [], [], -(-count // _BATCHES)
     if priors:
         x = np.array([priors.draw(size, rng) for _ in range(_BATCHES)])
+    if solves_all:
+        _solved(model, x.reshape(-1, x.shape[-1]))  # At once, for one progress bar.
 
     def watch(values: Array) -> None:
         squares = (values - np.median(values, axis=0)) ** 2
@@ -161,6 +159,11 @@ def _variance_of_mean(series: Array) -> Array:
 def _nothing(model: FineModel) -> Surrogate:
     """Return the surrogate that leaves plain Monte Carlo."""
     return lambda rows: (np.zeros((len(rows), model.structure.size)), np.zeros(len(rows)))
+
+
+def _exact(model: FineModel) -> Surrogate:
+    """Return the surrogate that solves in full, and so needs no correction."""
+    return lambda rows: (model.solve(rows), np.zeros(len(rows)))
 
 
 def _surrogate(model: FineModel, rows: Array) -> Surrogate | None:

@@ -10,9 +10,12 @@ from pathlib import Path
 import arviz
 import numpy as np
 from firedrake import (
+    Constant,
     Function,
     LinearVariationalProblem,
     LinearVariationalSolver,
+    NonlinearVariationalProblem,
+    NonlinearVariationalSolver,
     TestFunction,
     assemble,
     derivative,
@@ -91,6 +94,34 @@ def plain_steady(V, bcs, coarse, fine, qoi, constants, parameters=LU):
         return assemble(output)
 
     return estimate
+
+
+def plain_newton(residual, V, bcs, qoi, names, times=None, initial=0, parameters=LU):
+    """Return a QoI as a Firedrake user would compute it, with a reused solver.
+
+    In time it takes steps of backward Euler, and reads `qoi` at the end. A steady solve starts
+    from the last solution.
+    """
+    u, old, v, dt = Function(V), Function(V), TestFunction(V), Constant(1)
+    constants = {name: Constant(1) for name in names}
+    form = residual(u, v, *([] if times is None else [(u - old) / dt]), **constants)
+    problem = NonlinearVariationalProblem(form, u, bcs)
+    solver, output = NonlinearVariationalSolver(problem, solver_parameters=parameters), qoi(u)
+
+    def solved(values):
+        for name, value in values.items():
+            constants[name].assign(value)
+        if times is None:
+            solver.solve()
+        else:
+            u.interpolate(initial)
+            for step in np.diff(times):
+                old.assign(u)
+                dt.assign(step)
+                solver.solve()
+        return assemble(output)
+
+    return solved
 
 
 def report_run(idata, case, seconds, plain, target):

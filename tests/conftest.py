@@ -67,7 +67,10 @@ def train_for_few_solves():
     """Tiny models would seldom repay a training, which tests need. Yield the costs it hides."""
     from firedrake_goal.reduction.training import cost
 
-    own = {name: getattr(cost, name) for name in ("_FITTING", "_REDUCED_LEVEL")}
+    own = {
+        name: getattr(cost, name)
+        for name in ("_FITTING", "_LINEAR_LEVEL", "_NEW_MATRIX", "_NONLINEAR_LEVEL")
+    }
     with pytest.MonkeyPatch.context() as patch:
         for name in own:
             patch.setattr(cost, name, 0)
@@ -79,3 +82,17 @@ def check_discretisation_if_marked(request, monkeypatch, ignore_discretisation):
     if request.node.get_closest_marker("checks_discretisation"):
         for function, defaults in ignore_discretisation.items():
             monkeypatch.setattr(function, "__kwdefaults__", defaults)
+
+
+@pytest.fixture
+def by_firedrake(monkeypatch):
+    """Solve tiny models as large ones are solved."""
+    from firedrake_goal.fem.compiled import equation
+
+    monkeypatch.setattr(equation, "_MOST_UNKNOWNS", (0, 0, 0))
+
+
+@pytest.fixture(params=["compiled", "firedrake"])
+def both_solvers(request):
+    if request.param == "firedrake":
+        request.getfixturevalue("by_firedrake")

@@ -21,6 +21,7 @@ from ..bayes.posterior import Posterior
 from ..bayes.priors import Priors
 from ..bayes.proposals.mixture import Modes
 from ..bayes.shift import Mode
+from ..bayes.stack import StackedMap
 from ..data.structure import Array
 from ..maps.full_order import FullOrderMap
 from ..reduction.reduced_map import ReducedMap
@@ -89,7 +90,7 @@ class Result(ABC):
     experiments: Sequence[Experiment]
     forward: ForwardMap
     full: ForwardMap
-    fine: ForwardMap
+    fine: StackedMap
     pool: EnsemblePool
     progress: Progress
     #: The advice for a posterior that the forward map biases.

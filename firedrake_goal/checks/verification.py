@@ -61,7 +61,8 @@ def compare(draws: Draws, solves: int, is_repeatable: bool) -> Verification:
 def _solve(draws: Draws, x: Array) -> tuple[Array, Array, Array, Array] | str:
     """Return `x` and the predictions of the fine model, the full-order map and the forward map."""
     try:
-        fine, estimate = draws.fine(x), draws.forward(x)
+        fine = np.concatenate([part.by_firedrake(x) for part in draws.fine.parts])
+        estimate = draws.forward(x)
         full = estimate.copy()
         for own in draws.experiments:
             if own.reduced:

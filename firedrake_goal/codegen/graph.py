@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 #: A position in a graph. Operands come before the nodes that use them.
@@ -77,14 +77,37 @@ class Graph:
         kind, *rest = self._nodes[node]
         return () if kind in ("number", "variable") else tuple(rest)
 
-    def needed(self, outputs: Iterable[Node]) -> list[Node]:
-        """Return some nodes and all that they use, operands first."""
+    def needed(self, outputs: Iterable[Node], given: Collection[Node] = ()) -> list[Node]:
+        """Return some nodes and all that they use, operands first. `given` ones use nothing."""
         found, waiting = set(), list(outputs)
         while waiting:
             if (node := waiting.pop()) not in found:
                 found.add(node)
-                waiting += self._operands(node)
+                waiting += () if node in given else self._operands(node)
         return sorted(found)
+
+    def frontier(
+        self, outputs: Sequence[Node], changing: Collection[Node], uniform: Collection[Node]
+    ) -> list[Node]:
+        """Return the last numbers on the way to `outputs` that hold no `changing` variable.
+
+        Those that hold only `uniform` variables are left out.
+        """
+        kept, spread = set(changing), set[Node]()
+        nodes = self.needed(outputs)
+        for node in nodes:
+            kind, operands = self._nodes[node][0], self._operands(node)
+            if not kept.isdisjoint(operands):
+                kept.add(node)
+            if (kind == "variable" and node not in uniform) or not spread.isdisjoint(operands):
+                spread.add(node)
+        found, waiting = set(), list(outputs)
+        while waiting:
+            if (node := waiting.pop()) not in found:
+                found.add(node)
+                if node in kept or self._nodes[node][0] in _BOOLEAN:
+                    waiting += self._operands(node)
+        return [n for n in sorted(found & spread - kept) if self._nodes[n][0] not in _BOOLEAN]
 
     def derivatives(self, outputs: Sequence[Node], seeds: Mapping[Node, Node]) -> list[Node]:
         """Differentiate `outputs`, where `seeds` gives the derivatives of some variables."""
@@ -153,13 +176,18 @@ class Graph:
         }
         return rules[kind]()
 
-    def statements(self, outputs: Sequence[Node]) -> tuple[list[str], list[str]]:
-        """Return C statements that compute some nodes, and the name of each."""
+    def statements(
+        self, outputs: Sequence[Node], given: Mapping[Node, str]
+    ) -> tuple[list[str], list[str]]:
+        """Return C statements that compute some nodes, and their names. Some may be `given`."""
         lines: list[str] = []
         names: dict[Node, str] = {}
-        for node in self.needed(outputs):
-            kind, operands = self._nodes[node][0], [names[n] for n in self._operands(node)]
-            if kind == "number":
+        for node in self.needed(outputs, given):
+            kind = self._nodes[node][0]
+            operands = [] if node in given else [names[n] for n in self._operands(node)]
+            if node in given:
+                value = given[node]
+            elif kind == "number":
                 value = repr(self._nodes[node][1]).replace("inf", "INFINITY").replace("nan", "NAN")
             elif kind == "variable":
                 value = self._nodes[node][1]

@@ -8,7 +8,7 @@ over the points, and the compiler vectorises that loop.
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -174,18 +174,21 @@ class Pointwise:
         """The C code of the kernels ``flux``, ``jacobian`` and ``tangent``."""
         graph = self._graph
         seeds = {
-            variable: graph.variable("d" + _reading(name, position))
+            variable: graph.variable("d" + reading(name, position))
             for name in "ws"
             for position, variable in enumerate(self._inputs[name].values())
         }
-        kernels = {
-            "flux": self._fluxes,
-            "jacobian": self._slopes,
-            "tangent": graph.derivatives(self._fluxes, seeds),
-        }
+        return self._code(
+            flux=(self._fluxes, {}),
+            jacobian=(self._slopes, {}),
+            tangent=(graph.derivatives(self._fluxes, seeds), {}),
+        )
+
+    def _code(self, **kernels: tuple[Sequence[Node], Mapping[Node, str]]) -> str:
+        """Return some kernels, each from its outputs and the nodes that it reads."""
         parts = ["#include <math.h>\n", _LOOKUP * self._has_tables]
-        for name, outputs in kernels.items():
-            lines, names = graph.statements(outputs)
+        for name, (outputs, given) in kernels.items():
+            lines, names = self._graph.statements(outputs, given)
             lines += [f"f[{i}L * m + q] = {value};" for i, value in enumerate(names)]
             parts.append(_KERNEL.format(name=name, body="\n    ".join(lines)))
         return "".join(parts)
@@ -211,7 +214,7 @@ class Pointwise:
     def _input(self, name: str, key: Any) -> Node:
         found = self._inputs[name]
         if key not in found:
-            found[key] = self._graph.variable(_reading(name, len(found)))
+            found[key] = self._graph.variable(reading(name, len(found)))
         return found[key]
 
     def _translate(
@@ -306,5 +309,6 @@ class Pointwise:
         raise NotReducible(f"no code can be generated for {type(node).__name__} of an unknown")
 
 
-def _reading(name: str, position: int) -> str:
+def reading(name: str, position: int) -> str:
+    """Return the C expression for an entry of one of a kernel's arrays."""
     return f"s[{position}]" if name == "s" else f"{name}[{position}L * m + q]"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..codegen.dependencies import NotReducible
 from ..data.structure import Array, Structure
 from ..fem.assembly.composition import quantity_of
 from ..fem.assembly.context import AssemblyContext
@@ -19,9 +20,12 @@ from ..fem.assembly.embedding import Embedding
 from ..fem.assembly.operators import TaylorForm
 from ..fem.assembly.quantity import Quantity
 from ..fem.assembly.transfer import PointMaps, TransferredQuantity
+from ..fem.compiled.equation import CompiledEquation
+from ..fem.compiled.quantity import CompiledQuantity
 from ..fem.solvers.equation import Equation
 from ..model.declaration import Discretisation, TracedModels
 from ..model.inputs.following import Inputs, InputValues
+from ..model.qoi.outputs import Outputs
 from ..model.time.timegrid import halved
 from ..runtime.errors import silenced
 from . import sweeps
@@ -63,12 +67,12 @@ class Problem:
     ) -> None:
         self.traced, self.discretisation, self._build = traced, discretisation, build
         self.parameters, self.structure = traced.parameters, traced.qoi.structure
-        self.coarse: Equation | None = None
+        self.coarse: CompiledEquation | None = None
         if traced.coarse:
-            self.coarse = Equation.of(AssemblyContext(traced.coarse, traced.parameters))
-        self.fine = Equation.of(AssemblyContext(traced.fine, traced.parameters))
+            self.coarse = CompiledEquation(AssemblyContext(traced.coarse, traced.parameters))
+        self.fine = CompiledEquation(AssemblyContext(traced.fine, traced.parameters))
         self.dofs = self.fine.dofs
-        self.qoi = quantity_of(self.fine.context, traced.qoi)
+        self.qoi = _quantity(self.fine, traced.qoi)
         self.transfer = connection.between((self.coarse or self.fine).context, self.fine.context)
         #: Whether the coarse adjoint has a meaning in the fine space.
         own = traced.transfer
@@ -78,16 +82,16 @@ class Problem:
         self.centre_indices: set[int] = set()
         self.coarse_indices: set[int] = set()
         if self.coarse:
-            self.coarse_qoi = self._coarse_qoi(self.coarse.context)
+            self.coarse_qoi = self._coarse_qoi(self.coarse)
             self.centre_indices = self.coarse.indices | self.transfer.indices
             self.coarse_indices = self.coarse.indices | self.coarse_qoi.indices
         self.inputs = Inputs(traced)
         self._seen = self.inputs.read()
         self._latest: dict[str, tuple[bytes, Any]] = {}
 
-    def _coarse_qoi(self, context: AssemblyContext) -> Quantity | TransferredQuantity:
+    def _coarse_qoi(self, coarse: CompiledEquation) -> Quantity | TransferredQuantity:
         if self.traced.coarse_qoi:
-            return quantity_of(context, self.traced.coarse_qoi)
+            return _quantity(coarse, self.traced.coarse_qoi)
         return self.qoi if self.transfer.identity else TransferredQuantity(self.qoi, self.transfer)
 
     @contextmanager
@@ -98,13 +102,24 @@ class Problem:
             if input_values is not self._seen:
                 self._seen = input_values
                 self._latest.clear()
-                if self.coarse:
-                    self.coarse.forget()
-                self.fine.forget()
+                for equation in filter(None, (self.coarse, self.fine)):
+                    equation.forget()
+                    equation.gate.version += 1
             yield input_values
         if self.dofs.parallel:
             # In parallel, PETSc frees nothing until all ranks ask it to.
             PETSc.garbage_cleanup(self.dofs.comm)
+
+    def quickly[T](self, compute: Callable[[], T], input_values: InputValues) -> T:
+        """Return what the fine model's compiled parts compute, in `working` only if they decline.
+
+        They hold copies of the user's data, so they need no look at those.
+        """
+        if input_values is self._seen and self.fine.gate.is_whole:
+            with suppress(NotReducible), self.fine.gate.only("compiled"):
+                return compute()
+        with self.working(input_values):
+            return compute()
 
     def remember(
         self, name: str, mu: Any, indices: Collection[int], compute: Callable[[Any], Any]
@@ -197,7 +212,10 @@ class Problem:
     @property
     def starts_from_coarse(self) -> bool:
         """Whether Newton's method for the fine model starts from u₀."""
-        return bool(self.coarse) and self.fine.levels.steady and not self.fine.initial
+        fine = self.fine
+        # A direct solve of a linear model needs no first guess.
+        is_moot = fine.options.direct and fine.is_affine
+        return bool(self.coarse) and fine.levels.steady and not (fine.initial or is_moot)
 
     def fine_guess(self, mu: Array) -> Array | None:
         """Return u₀ if the fine solve starts from it."""
@@ -216,6 +234,11 @@ class Problem:
     def _taylor(self) -> tuple[TaylorForm, Equation]:
         form = TaylorForm(self.fine.steps)
         return form, Equation(form, self.fine.essential)
+
+
+def _quantity(equation: CompiledEquation, outputs: Outputs) -> Quantity:
+    terms = CompiledQuantity.of(equation.context, outputs).compiled(equation.gate)
+    return quantity_of(terms, outputs)
 
 
 class _FirstEntries:

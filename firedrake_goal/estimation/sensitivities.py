@@ -15,6 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..data.structure import Array
+from ..fem.compiled.equation import CompiledEquation
+from ..fem.compiled.operator import finite
 from ..fem.solvers.equation import Equation
 from .sweeps import EssentialData, NonlinearStep
 from .taping import Parameters, is_taped, plain, private_tape
@@ -49,11 +51,14 @@ class Response:
     It keeps what does not depend on those, so all else must stay as it is at the first call.
     """
 
-    def __init__(self, equation: Equation, qoi: Any, active: Collection[int]) -> None:
+    def __init__(self, equation: CompiledEquation, qoi: Any, active: Collection[int]) -> None:
         self.equation, self.qoi, self.active = equation, qoi, set(active)
-        self.steps, conditions = equation.steps.only_in(self.active), equation.essential.expressions
+        self.steps, parameters = equation.steps.only_in(self.active), equation.context.parameters
+        #: The other entries of `mu`, whose slopes need not be finite.
+        self.inactive = np.ones(parameters.size, bool)
+        self.inactive[parameters.covered(self.active)] = False
         #: Whether active parameters enter the essential conditions, and the QoI.
-        self.in_conditions = bool(self.active & equation.context.indices(*conditions))
+        self.in_conditions = bool(self.active & equation.essential.indices)
         self.in_qoi = bool(self.active & qoi.indices)
         #: Whether the QoI is one affine function of the solution for all active values.
         self.is_affine = not self.in_qoi and qoi.is_affine
@@ -64,15 +69,16 @@ class Response:
 
     def at(self, mu: Array, u: Array) -> tuple[Array, Jacobian]:
         """Return the QoI and its Jacobian, given the solution `u`."""
-        return self.value(mu, u), _Sweeps(self, mu, u)
+        return self.value(mu, u), _Compiled(self, mu, u)
 
     def value(self, mu: Array, u: Array) -> Array:
         """Return the QoI."""
-        if not (self.is_affine and self.equation.levels.steady):
+        equation = self.equation
+        if not (self.is_affine and equation.levels.steady and equation.gate.obstacle):
             return self.qoi.apply(mu, u)
         if self._offset is None:
             self._offset = self.qoi.apply(mu, np.zeros_like(u))
-        return self._offset + self.equation.dofs.sum(self.slopes(mu, u)[0] @ u[0])
+        return self._offset + equation.dofs.sum(self.slopes(mu, u)[0] @ u[0])
 
     def slopes(self, mu: Array, u: Array) -> list[sp.csr_array]:
         """Return the QoI's Jacobian in each level of the solution."""
@@ -150,6 +156,47 @@ class _Sweeps:
         if response.in_qoi:
             result += [response.qoi.sensitivity(mu, u, row) for row in weights]
         return result
+
+
+class _Compiled(_Sweeps):
+    """The same, with all levels in one call of the compiled solver."""
+
+    def _in_blocks(self, sweep: Callable[[Array], Array], rows: Array) -> Array:
+        self._equation.solver()
+        return _in_blocks(sweep, rows, rows_at_once(self._equation, len(self._u)))
+
+    def tangent(self, shifts: Array) -> Array:
+        with self._equation.gate:
+            return self._in_blocks(self._whole_forwards, shifts)
+        return super().tangent(shifts)
+
+    def adjoint(self, weights: Array) -> Array:
+        with self._equation.gate:
+            return self._in_blocks(self._whole_backwards, weights)
+        return super().adjoint(weights)
+
+    def _whole_forwards(self, shifts: Array) -> Array:
+        response, equation, mu, u = self._response, self._equation, self._mu, self._u
+        dots = np.zeros((len(shifts), *u.shape))
+        if response.in_conditions:
+            dots[:] = [equation.essential.tangent(mu, shift) for shift in shifts]
+        equation.solver().forwards(mu, u, dots, shifts)
+        result = np.array([response.qoi.apply(mu, u, dot) for dot in dots])
+        if response.in_qoi:
+            result += [response.qoi.apply(mu, u, shift=shift) for shift in shifts]
+        return result
+
+    def _whole_backwards(self, weights: Array) -> Array:
+        response, equation, mu, u = self._response, self._equation, self._mu, self._u
+        result = np.zeros((len(weights), len(mu)))
+        loads = np.array([response.qoi.transpose(mu, u, row) for row in weights])
+        equation.solver().backwards(mu, u, loads, result)
+        result[:, response.inactive] = 0
+        if response.in_conditions:
+            result += [equation.essential.sensitivity(mu, adjoint) for adjoint in loads]
+        if response.in_qoi:
+            result += [response.qoi.sensitivity(mu, u, row) for row in weights]
+        return finite(result)
 
 
 class TapedJacobian:

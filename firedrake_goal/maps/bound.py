@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -50,13 +49,22 @@ class BoundProblem:
         mu[self.targets] = x[self.sources]
         return mu
 
+    def carefully[T](self, compute: Callable[[], T]) -> T:
+        """Return what is computed inside `working`."""
+        with self.working():
+            return compute()
+
+    def quickly[T](self, compute: Callable[[], T]) -> T:
+        """See `Problem`."""
+        return self.problem.quickly(compute, self.input_values)
+
     def derivative(
-        self, x: Array, predictions: Array, jacobian: Jacobian, on_mesh: bool = True
+        self, x: Array, predictions: Array, jacobian: Jacobian, of_fine: bool = False
     ) -> Derivative:
-        """Return a Jacobian in `mu` as a derivative in `x`. One `on_mesh` needs `working`."""
-        context = self.working if on_mesh else nullcontext
+        """Return a Jacobian in `mu` as a derivative in `x`. It may be that `of_fine`'s QoI."""
         places = len(self.typical), self.targets, self.sources
-        return SampledDerivative(predictions, jacobian, len(x), places, context)
+        run = self.quickly if of_fine else self.carefully
+        return SampledDerivative(predictions, jacobian, len(x), places, run)
 
     def taped(self, x: Array, formula: Callable[[Any], Any]) -> Derivative:
         """Return the value and the derivative in `x` of a formula in `mu` that can be taped."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ class SampledDerivative(Derivative):
     """A `Jacobian` in `mu`, where ``mu[targets] = x[sources]`` and `x` has `size` entries.
 
     Each row costs a sweep. If the whole matrix takes fewer sweeps the other way, that is used.
-    The sweeps run inside ``context()``.
+    `run` calls each of them in the setting that it needs.
     """
 
     def __init__(
@@ -26,11 +25,11 @@ class SampledDerivative(Derivative):
         jacobian: Jacobian,
         size: int,
         places: tuple[int, Array, Array],
-        context: Callable[[], Any],
+        run: Callable[[Callable[[], Array]], Array],
     ) -> None:
         self.predictions, self._jacobian, self._size = predictions, jacobian, size
         self._mu_size, self._targets, self._sources = places
-        self._context = context
+        self._run = run
 
     def tangent(self, shifts: Array) -> Array:
         """See `Derivative`."""
@@ -53,15 +52,14 @@ class SampledDerivative(Derivative):
         if rows.any():
             in_mu = np.zeros((rows.sum(), self._mu_size))
             in_mu[:, self._targets] = shifts[rows]
-            with self._context():
-                result[rows] = self._jacobian.tangent(in_mu)
+            result[rows] = self._run(lambda: self._jacobian.tangent(in_mu))
         return _finite(result)
 
     def _adjoint(self, weights: Array) -> Array:
         result, rows = np.zeros((len(weights), len(self._targets))), weights.any(axis=1)
         if rows.any():
-            with self._context():
-                result[rows] = self._jacobian.adjoint(weights[rows])[:, self._targets]
+            gradients = self._run(lambda: self._jacobian.adjoint(weights[rows]))
+            result[rows] = gradients[:, self._targets]
         return _finite(result)
 
 

@@ -16,7 +16,7 @@ from ..estimation.estimators import NAMES, cheapest, qoi_error
 from ..estimation.expansion import Expansion
 from ..estimation.problem import Problem
 from ..estimation.refining import MOST_UNKNOWNS, refined
-from ..estimation.sensitivities import TapedJacobian
+from ..estimation.sensitivities import Response, TapedJacobian
 from ..estimation.singular import warn_of_nullspace
 from ..estimation.steps import StepChoice
 from ..estimation.taping import private_tape
@@ -209,12 +209,19 @@ class Experiment:
 
     def _gradient(self, values: Values, estimator: str) -> dict[str, Any]:
         problem, mu, names = self._bind(values)
-        function = _scalar_estimate(problem, estimator)
+        function, active = _scalar_estimate(problem, estimator), problem.parameters.indices(names)
         with problem.working():
-            warn_of_nullspace(problem, mu)
-            active = problem.parameters.indices(names)
-            taped = TapedJacobian(function, mu, problem.parameters.leading(active))
-            (gradient,) = taped.adjoint(np.ones((1, 1)))
+            leading, u = (
+                problem.parameters.leading(active),
+                None if problem.coarse else problem.solution(mu),
+            )
+            warn_of_nullspace(problem, mu, u)
+            jacobian = (
+                TapedJacobian(function, mu, leading)
+                if u is None
+                else Response(problem.fine, problem.qoi, leading).at(mu, u)[1]
+            )
+            (gradient,) = jacobian.adjoint(np.ones((1, 1)))
         return problem.parameters.only(names).pack(gradient[active], dual=True)
 
     def _reduced_functional(self, values: Values, estimator: str) -> pyadjoint.ReducedFunctional:

@@ -147,14 +147,7 @@ class Operator:
         self.terms = [(scalars.coefficient(term.monomial), term) for term in parts.terms]
         found: list[tuple[PointSet, list[Any]]] = []
         if isinstance(rest, ufl.Form):
-            # A form adds up its integrals over one region only if it is asked to.
-            groups: dict[str, list[Any]] = {}
-            for i in rest.integrals():
-                key = repr((i.integral_type(), i.subdomain_id(), sorted(i.metadata().items())))
-                groups.setdefault(key, []).append(i)
-            for group in groups.values():
-                whole = group[0].reconstruct(integrand=sum(i.integrand() for i in group))
-                found.append((QuadraturePoints(context, whole), [whole.integrand()]))
+            found += [(p, [p.integral.integrand()]) for p in QuadraturePoints.of(context, rest)]
         elif not is_zero(rest):
             found.append((Sensors(self.rows.part.evaluator, len(rest)), list(rest)))
         self.integrands = [

@@ -227,7 +227,9 @@ def test_an_estimate_is_not_changed_by_later_calls_or_later_data():
 
 
 @pytest.mark.parametrize("about", [None, {"k": 0.6}])
-def test_the_table_solves_adjoints_only_for_the_entries_that_it_shows(about, monkeypatch):
+def test_the_table_solves_adjoints_only_for_the_entries_that_it_shows(
+    about, monkeypatch, by_firedrake
+):
     pair, counts, solve = (
         pair_on(line(), qoi=fg.PointValue(np.linspace(0.1, 0.9, 40))),
         [],

@@ -133,7 +133,9 @@ def test_a_state_on_a_jump_is_not_taken_for_round_off():
     assert fg.ForwardModel(model, MEANS["T"])() == pytest.approx(1, rel=1e-10)
 
 
-def test_a_good_guess_for_a_trajectory_saves_jacobians_and_a_bad_one_does_no_harm(monkeypatch):
+def test_a_good_guess_for_a_trajectory_saves_jacobians_and_a_bad_one_does_no_harm(
+    monkeypatch, by_firedrake
+):
     def heat(u, v, u_t):
         return u_t * v * dx + reaction(u, v, 0.1, 1.0)
 

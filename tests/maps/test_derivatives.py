@@ -199,7 +199,7 @@ def test_the_papers_likelihood_with_a_coarse_model_that_is_fixed():
 
 
 def linear_models():
-    """Yield residuals with their spaces, and whether their terms can be stored."""
+    """Yield residuals with their spaces."""
     mesh = UnitSquareMesh(4, 4)
     V, cells = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
     x, y = SpatialCoordinate(mesh)
@@ -225,27 +225,22 @@ def linear_models():
     def smooth(u, v, p):
         return (exp(p[0] * x + p[1] * y) * inner(grad(u), grad(v)) - p[2] * v) * dx
 
-    def aligned(u, v, p, edge=0.5):
-        k = exp(conditional(x < edge, p[0], 0) + conditional(y >= 0.25, p[1], p[2]))
-        return (k * inner(grad(u), grad(v)) - v) * dx(degree=2)
-
     def across_cells(u, v, p):
-        return aligned(u, v, p, 0.4)
+        k = exp(conditional(x < 0.4, p[0], 0) + conditional(y >= 0.25, p[1], p[2]))
+        return (k * inner(grad(u), grad(v)) - v) * dx(degree=2)
 
     def step(u, v, p):
         return (p[0] * inner(grad(u), grad(v)) - conditional(u > 1e-9, p[1], p[2]) * v) * dx
 
-    yield from [(regions, V, True), (advection, V, True), (facets, cells, True)]
-    yield from [(elastic, VectorFunctionSpace(mesh, "CG", 1), True), (smooth, V, False)]
-    yield from [(step, V, False), (lambda u, v, p: aligned(u, v, p), V, True)]
-    yield across_cells, V, False
+    yield from [(regions, V), (advection, V), (facets, cells), (smooth, V), (step, V)]
+    yield from [(elastic, VectorFunctionSpace(mesh, "CG", 1)), (across_cells, V)]
 
 
 @pytest.mark.parametrize(
-    "case", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 8))]
+    "case", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 7))]
 )
-def test_stored_terms_give_the_solution_of_plain_firedrake(case):
-    residual, V, stored = list(linear_models())[case]
+def test_linear_models_give_the_solution_of_plain_firedrake(case):
+    residual, V = list(linear_models())[case]
     x = SpatialCoordinate(V.mesh())
     bcs = [] if residual.__name__ == "facets" else [DirichletBC(V, x if V.shape else x[1], 1)]
     points, p = [[0.3, 0.4], [0.9, 0.7]], np.array([0.5, 1.5, 2.0])
@@ -256,7 +251,6 @@ def test_stored_terms_give_the_solution_of_plain_firedrake(case):
         fg.Model(lambda w, v: inner(w - u, v) * dx, V), fg.PointValue(points)
     )
     assert found.full.differentiate(x).predictions == pytest.approx(expected().ravel(), rel=1e-7)
-    assert (found.full.parts[0]._stored is not None) == stored
     assert_derivative(found.full, x)
 
 

@@ -241,7 +241,7 @@ class Case:
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed != START)) for seed in SEEDS]
 )
-def test_a_random_model_agrees_with_plain_firedrake(seed):
+def test_a_random_model_agrees_with_plain_firedrake(seed, both_solvers):
     case = Case(seed)
     print(case.drawn, case.length, case.duration)
     solution, qoi = case.plain(VALUES)
@@ -266,7 +266,7 @@ def test_a_random_model_agrees_with_plain_firedrake(seed):
         values = {name: unit * value for name, value in VALUES.items()}
         found = forward.solve(values)
         # Firedrake projects into MINI elements to a tolerance of 1e-8.
-        tolerance = 1e-6 if case.element == "MINI" else 1e-8
+        tolerance = 1e-6 if case.element == "MINI" else 1e-9
         found = case.fields(found[-1] if case.times else found)
         np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
         assert forward(values) == pytest.approx(qoi, rel=10 * tolerance, abs=0)

@@ -332,7 +332,7 @@ def test_an_image_of_a_field_and_a_fixed_field_that_reduces():
     assert problem.qoi.sensitivity(mu, u, weights) @ shift == pytest.approx(weights @ change)
 
 
-def test_a_gradient_takes_as_many_assemblies_for_any_number_of_entries(monkeypatch):
+def test_a_gradient_takes_as_many_assemblies_for_any_number_of_entries(monkeypatch, by_firedrake):
     W, counts, plain = line(2), [], context.get_assembler
 
     def counting(*args, **kwargs):

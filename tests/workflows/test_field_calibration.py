@@ -45,7 +45,7 @@ def test_the_default_sampler_gives_the_closed_form(case, run):
     assert_follows(draws, mean, covariance, 800)
     assert idata.attrs["sampler"] == "nuts" and not idata.sample_stats.diverging.any()
     assert calibration.log_evidence(idata, 50)[0] == pytest.approx(evidence, abs=0.02)
-    assert calibration.verify(idata, 3).rms == 0
+    assert calibration.verify(idata, 3).rms < 1e-9
     last = idata.posterior.isel(chain=0, draw=-1)
     values = {"m": case.prior.function(last.m), "c": float(last.c)}
     assert idata.sample_stats.lp[0, -1] == pytest.approx(calibration.log_density(values))

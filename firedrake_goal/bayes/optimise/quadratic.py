@@ -23,6 +23,8 @@ from .subspace import Subspace, dominant, is_small, krylov, whole
 _LEAST_CURVATURE, _LEAST_AT_BOUND = 0.1, 1e-8
 # The likelihood's own curvature may make a direction at most this many times wider.
 _WIDEST = 10.0
+# A step squares the gradient, which may be of any size far out in a thin tail.
+_STEEPEST = 1e150
 _NONE = np.zeros(0, int)
 
 
@@ -57,6 +59,8 @@ class Quadratic:
         """The gradient in the free entries."""
         gradient = self.slope.gradient.copy()
         gradient[self.held] = 0
+        if abs(gradient).max(initial=0) > _STEEPEST:
+            raise SolveError("The log density is too steep here for a step to be computed.")
         return gradient
 
     @property

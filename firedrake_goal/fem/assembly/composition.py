@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from ...data.structure import Array, Structure
 from ...model.qoi.combination import Combination, Directions
 from ...model.qoi.outputs import Outputs
-from .context import AssemblyContext
 from .operators import Memo
 from .quantity import Quantity
 
@@ -41,6 +40,15 @@ class ComposedQuantity(Quantity):
             for slope, chosen, own in self._chain(mu, u, directions, shift)
         )
         return sum(rest, first)
+
+    def transpose(
+        self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
+    ) -> Array:
+        """See `Operator`."""
+        gradient = np.zeros_like(u)
+        for slope, chosen, own in self._chain(mu, u, directions, shift):
+            gradient += self._terms.transpose(mu, u, weights @ slope, *chosen, shift=own)
+        return gradient
 
     def sensitivity(
         self, mu: Array, u: Array, weights: Array, *directions: Array, shift: Array | None = None
@@ -101,9 +109,8 @@ def _numbered(directions: Sequence[Array], shift: Array | None) -> Directions:
     return tuple(range(0 if shift is None else _SHIFT, len(directions)))
 
 
-def quantity_of(context: AssemblyContext, outputs: Outputs) -> Quantity:
-    """Prepare a traced QoI for evaluation."""
-    terms = Quantity.of(context, outputs)
+def quantity_of(terms: Quantity, outputs: Outputs) -> Quantity:
+    """Return a traced QoI, given its terms."""
     if not outputs.combinations:
         return terms
     return ComposedQuantity(terms, outputs.structure, outputs.combinations)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -81,10 +81,12 @@ class EssentialConditions:
         for condition in conditions:
             self.mask[np.ix_(condition.levels, self._places[condition.bc].rows)] = True
         self._varies = [context.varies(expression) for expression in self.expressions]
+        #: The positions of the parameters in them.
+        self.indices = context.indices(*self.expressions)
         self._has_parameters = [bool(context.used(e)) for e in self.expressions]
 
     @classmethod
-    def of(cls, context: AssemblyContext) -> EssentialConditions:
+    def of(cls, context: AssemblyContext) -> Self:
         """Return the conditions of a context's own model.
 
         As in Firedrake, a restricted space keeps its first values where no condition sets them.

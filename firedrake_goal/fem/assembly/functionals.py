@@ -100,7 +100,7 @@ class Points:
             blocks.append(
                 partial(self._columns, self.values(linear), trial)
                 if is_real
-                else self._block(linear, field)
+                else self.block(linear, field)
             )
         return lambda: sp.hstack([block() for block in blocks], format="csr")
 
@@ -125,7 +125,8 @@ class Points:
             column[:] = values()
         return sp.csr_array(columns[:, : len(read(direction))])
 
-    def _block(self, linear: Any, field: Any) -> Callable[[], sp.csr_array]:
+    def block(self, linear: Any, field: Any) -> Callable[[], sp.csr_array]:
+        """Return a function that gives the matrix of an expression in a trial function."""
         comm, count = self._context.dofs.comm, len(read(fd.Function(field)))
         if not ufl.algorithms.extract_arguments(linear):
             return lambda: sp.csr_array((self._size, count))

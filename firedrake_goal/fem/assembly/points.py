@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from firedrake.assemble import get_assembler
 
 from ...codegen.dependencies import NotReducible
 from ...data.structure import Array
 from ...model.expressions import as_tensor, expand
+from ...model.quadrature import fix_degrees
 from .context import AssemblyContext
 from .dofs import read
 from .essential import EssentialConditions
@@ -24,6 +27,9 @@ class PointSet(Protocol):
     def evaluator(self, expressions: Sequence[Any]) -> Callable[[], Array]:
         """Return a function that gives a row of values for each scalar expression."""
 
+    def matrices(self, expressions: Sequence[Any], space: Any) -> list[sp.csr_array]:
+        """Return the matrix of each scalar expression in the trial function of one field."""
+
 
 class QuadraturePoints:
     """The points of an integral that this rank owns, and their weights.
@@ -34,16 +40,33 @@ class QuadraturePoints:
 
     def __init__(self, context: AssemblyContext, integral: Any) -> None:
         self._mesh, self.integral = context.step.mesh, integral
-        try:
+        with self._explained():
             self._element = _quadrature_element(self._mesh.ufl_cell(), integral)
             (weights,) = self._weighted([ufl.as_ufl(1)])()
-        except (AssertionError, NotImplementedError, TypeError, ValueError) as error:
-            raise NotReducible(
-                f"Firedrake has no space on the quadrature points of a {integral.integral_type()} "
-                f"integral on this mesh ({error})"
-            ) from error
         self._used = np.flatnonzero(weights)
         self.weights = weights[self._used]
+
+    @classmethod
+    def of(cls, context: AssemblyContext, form: ufl.Form) -> list[QuadraturePoints]:
+        """Return the points of each region and rule of a form, with the sum of its integrals."""
+        groups: dict[str, list[Any]] = {}
+        for i in fix_degrees(form, {}).integrals():
+            key = i.integral_type(), i.subdomain_id(), sorted(i.metadata().items())
+            groups.setdefault(repr((*key, id(i.subdomain_data()))), []).append(i)
+        return [
+            cls(context, group[0].reconstruct(integrand=sum(i.integrand() for i in group)))
+            for group in groups.values()
+        ]
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (AssertionError, NotImplementedError, TypeError, ValueError) as error:
+            raise NotReducible(
+                "Firedrake has no space on the quadrature points of a "
+                f"{self.integral.integral_type()} integral on this mesh ({error})"
+            ) from error
 
     def evaluator(self, expressions: Sequence[Any]) -> Callable[[], Array]:
         """See `PointSet`."""
@@ -52,14 +75,26 @@ class QuadraturePoints:
         weighted = self._weighted(expressions)
         return lambda: weighted()[:, self._used] / self.weights
 
-    def _weighted(self, expressions: Sequence[Any]) -> Callable[[], Array]:
+    def matrices(self, expressions: Sequence[Any], space: Any) -> list[sp.csr_array]:
+        """See `PointSet`."""
+        with self._explained():
+            matrix = fd.assemble(self._tested(expressions), mat_type="aij").petscmat
+        whole, count = sp.csr_array(matrix.getValuesCSR()[::-1], matrix.size), len(expressions)
+        parts = [whole[self._used * count + i] for i in range(count)]
+        for part in parts:
+            part.data /= np.repeat(self.weights, np.diff(part.indptr))
+        return parts
+
+    def _tested(self, expressions: Sequence[Any]) -> ufl.Form:
         space = fd.VectorFunctionSpace(self._mesh, self._element, dim=len(expressions))
         test = fd.TestFunction(space)
         if self.integral.integral_type().startswith("interior"):
             test = test("+")
         integrand = sum(expression * test[i] for i, expression in enumerate(expressions))
-        form = ufl.Form([self.integral.reconstruct(integrand=integrand)])
-        assembler = get_assembler(form)
+        return ufl.Form([self.integral.reconstruct(integrand=integrand)])
+
+    def _weighted(self, expressions: Sequence[Any]) -> Callable[[], Array]:
+        assembler = get_assembler(self._tested(expressions))
         return lambda: read(assembler.assemble()).reshape(-1, len(expressions)).T
 
 
@@ -76,6 +111,8 @@ def _quadrature_element(cell: Any, integral: Any) -> Any:
 
     def gauss(cell: Any, degree: int) -> Any:
         """Return the element whose nodes are the Gauss points, on a product of intervals."""
+        if scheme != "default":
+            raise NotImplementedError(f"the rule is {scheme}")
         family = "DG" if cell.cellname == "interval" else "DQ"
         return fd.FiniteElement(family, cell, degree // 2, variant="spectral")
 
@@ -110,6 +147,15 @@ class Sensors:
         ]
         return lambda: np.vstack([part().reshape(-1, size).T for part in parts])[: len(expressions)]
 
+    def matrices(self, expressions: Sequence[Any], space: Any) -> list[sp.csr_array]:
+        """See `PointSet`."""
+        size, padded = self._components, [*expressions, *[ufl.zero()] * self._components]
+        blocks = [
+            self._evaluator.block(expand(ufl.as_vector(padded[i : i + size])), space)()
+            for i in range(0, len(expressions), size)
+        ]
+        return [block[i::size] for block in blocks for i in range(size)][: len(expressions)]
+
 
 class ConstrainedNodes:
     """The unknowns on this rank that one condition sets, if they are values at points."""
@@ -136,3 +182,7 @@ class ConstrainedNodes:
         tensors = [expand(as_tensor([e] * size, self._shape)) for e in expressions]
         shape = (len(tensors), len(self.rows))
         return lambda: np.reshape([self.values(t)[self.rows] for t in tensors], shape)
+
+    def matrices(self, expressions: Sequence[Any], space: Any) -> list[sp.csr_array]:
+        """See `PointSet`."""
+        raise NotReducible("a field enters `bcs` or `initial`")

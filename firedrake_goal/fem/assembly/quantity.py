@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -55,7 +55,7 @@ class Quantity:
         self.indices = context.indices(*(part.item for part in parts))
 
     @classmethod
-    def of(cls, context: AssemblyContext, outputs: Outputs) -> Quantity:
+    def of(cls, context: AssemblyContext, outputs: Outputs) -> Self:
         """Prepare the terms of a traced QoI, with all their rows, for evaluation."""
         parts = []
         for term in outputs.terms:

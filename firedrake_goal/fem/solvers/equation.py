@@ -12,7 +12,8 @@ import numpy as np
 from ...data.structure import Array
 from ...model.expressions import coefficients, is_zero
 from ...runtime.errors import SolveError
-from ..assembly.context import AssemblyContext, Pair
+from ..assembly.context import Pair
+from ..assembly.degree import is_affine
 from ..assembly.dofs import write
 from ..assembly.essential import EssentialConditions
 from ..assembly.operators import Memo, Residual, StepForm
@@ -61,12 +62,6 @@ class Equation:
         self._arbitrary_constants: Array | None = None
         self._solved: Iterate | None = None
 
-    @classmethod
-    def of(cls, context: AssemblyContext) -> Equation:
-        """Return the equation of a context's own model."""
-        essential = EssentialConditions.of(context)
-        return cls(StepForm(context, context.step.form, ~essential.mask), essential)
-
     def data(self, mu: Array) -> Array:
         """Return a trajectory with the prescribed values, and zeros elsewhere."""
         data = self.essential.values(mu)
@@ -78,14 +73,17 @@ class Equation:
         """Return the solution. Newton's method starts from `guess`, if there is one."""
         u = self.data(mu)
         for level in self.levels.solved:
-            start, levels = None, self.levels
-            if guess is not None:
-                # The error of a guess changes little from one step to the next.
-                start = guess[level] + (u[level - 1] - guess[level - 1] if level else 0)
-            data, before = self.context.pair(u, level)
-            own = (levels.before(u, level, guess=True), u[level - 1]) if level else ()
-            u[level] = self.solve_step(mu, level, data, before, start, *own)
+            u[level] = self.solve_step(mu, level, *self.starts(u, level, guess))
         return u
+
+    def starts(self, u: Array, level: int, guess: Array | None) -> tuple[Any, ...]:
+        """Return what `solve_step` takes of a trajectory that is solved before `level`."""
+        start = None
+        if guess is not None:
+            # The error of a guess changes little from one step to the next.
+            start = guess[level] + (u[level - 1] - guess[level - 1] if level else 0)
+        own = (self.levels.before(u, level, guess=True), u[level - 1]) if level else ()
+        return *self.context.pair(u, level), start, *own
 
     def path_to(self, u: Array) -> Array:
         """Return Newton's iterates as rows, if `u` is the steady solution that was found last."""
@@ -191,11 +189,11 @@ class Equation:
 
     def linearise(self, mu: Array, u: Array) -> Linearisation:
         """Return B′ at the trajectory `u`, which must not change afterwards."""
-        return _Reassembled(self, mu, partial(self.context.pair, u), self.levels.count - 1)
+        return Reassembled(self, mu, partial(self.context.pair, u), self.levels.count - 1)
 
     def linearise_level(self, mu: Array, level: int, pair: Pair) -> Linearisation:
         """Return B′ for the steps of one level only."""
-        return _Reassembled(self, mu, lambda _: pair, level)
+        return Reassembled(self, mu, lambda _: pair, level)
 
     def null_vectors(self, mu: Array) -> Array:
         """Return the user's nullspace or, at the first `mu`, the fields' arbitrary constants."""
@@ -253,6 +251,11 @@ class Equation:
         """Whether each step is linear in its unknown."""
         return 0 not in self._jacobian_lags
 
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether it is also without a jump, which its Jacobian would not show."""
+        return is_affine(self.steps.form, self.context.state[:1])
+
     def solver_at(self, mu: Array, level: int, pair: Pair) -> Any:
         """Return the step solver for the loaded state, updated only if the Jacobian is new."""
         key, known = self._jacobian_key(mu, level), self._linearised_at
@@ -278,7 +281,7 @@ class Equation:
         )
 
 
-class _Reassembled(Linearisation):
+class Reassembled(Linearisation):
     """B′, assembled from the forms at each level."""
 
     def __init__(
@@ -289,27 +292,33 @@ class _Reassembled(Linearisation):
 
     @cached_property
     def left_nullspace(self) -> Array:
+        """See `Linearisation`."""
         return self._left_nullspace(self._last)
 
     def select(self, level: int) -> None:
+        """See `Linearisation`."""
         self._level, self._pair = level, self._pairs(level)
         self.context.symbols.set_parameters(self.mu)
         self._steps.load_pairs(level, self._pair)
 
     def product(self, now: Array | None, before: Array | None) -> Array | float:
+        """See `Linearisation`."""
         if (now is None and before is None) or is_zero(self._steps.variations[1]):
             return 0.0
         self.context.load_into(self.context.directions[0], (now, before))
         return self._steps.vectors[1]()
 
     def product_transposed(self, weights: Array, lag: int) -> Array | float:
+        """See `Linearisation`."""
         write(self.context.weight, weights)
         return self._steps.transposed[0][lag]()
 
     def solve_step(self, b: Array, transposed: bool) -> Array:
+        """See `Linearisation`."""
         return self._equation.solver_at(self.mu, self._level, self._pair).solve(b, transposed)
 
     def solve_steps(self, loads: Array, transposed: bool) -> Array:
+        """See `Linearisation`."""
         return self._equation.solver_at(self.mu, self._level, self._pair).solve_many(
             loads, transposed
         )

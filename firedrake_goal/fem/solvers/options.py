@@ -13,6 +13,15 @@ from ...runtime.errors import ModelError
 _FACTOR = "pc_factor_mat_solver_type"
 _DIRECT_KEYS = ("mat_", "ksp_", "pc_type", "pc_factor_", "snes_")
 _MONOLITHIC = ("aij", "baij", "sbaij")
+_TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol")
+# These say no more than Firedrake's defaults do.
+_MET = {
+    "mat_type": _MONOLITHIC,
+    "ksp_type": ("preonly",),
+    "pc_type": ("lu", "cholesky"),
+    _FACTOR: (DEFAULT_DIRECT_SOLVER, "petsc"),
+    "snes_linesearch_type": ("basic", "none"),
+}
 
 
 class Options:
@@ -55,6 +64,14 @@ class Options:
         self.tolerance = max(float(given.get(key, 0)) for key in ("snes_rtol", "snes_stol"))
         self._singular = singular
         self._defaults = {"mat_mumps_icntl_24": 1} if singular and self.direct else {}
+
+    def beyond_newton(self, is_linear: bool) -> str:
+        """Return an option that whole Newton steps to round-off, by any LU, would not honour."""
+        met = _MET | {"snes_type": ("newtonls", *["ksponly"] * is_linear)}
+        for key, value in self._given.items():
+            if key not in _TOLERANCES and value not in met.get(key, ()):
+                return key
+        return ""
 
     def nonlinear(self, line_search: bool = False) -> dict[str, Any]:
         """Return the options for a step of the model itself."""

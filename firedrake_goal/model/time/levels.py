@@ -154,6 +154,11 @@ class TimeLevels:
         """Return something of the tableau of each of some steps, as rows."""
         return np.where(self._first[steps, None], of(self.scheme.first), of(self.scheme.later))
 
+    @property
+    def changes(self) -> float:
+        """The share of the levels whose dt is not that of the level before."""
+        return (1 + np.count_nonzero(np.diff(self.dt))) / self.count
+
     def from_rest(self) -> TimeLevels:
         """Return the same levels, of which the first is solved too: it is a steady state."""
         levels = copy.copy(self)

@@ -13,14 +13,20 @@ from .greedy import expected_solves
 RUN = 8000
 #: Why a model is not trained, if that would not be repaid.
 NOT_REPAID = "full solves are quicker than training a reduced model"
-# The seconds to split the forms, generate code and fit the models, and to solve these at one level.
-_FITTING, _REDUCED_LEVEL = 2.0, 4e-6
+# The seconds to split the forms, generate code and fit the models.
+_FITTING = 1.5
+# Those of a level of the smallest such models, and what a new matrix adds if they are linear.
+_LINEAR_LEVEL, _NEW_MATRIX, _NONLINEAR_LEVEL = 3e-7, 5e-6, 1e-6
 # The reduced solves of a training: a few at each candidate, and a calibration's short run.
 _TRIALS = 6000
 
 
 def repays(full: FullOrderMap, evaluations: int) -> bool:
     """Tell whether a training and some reduced evaluations take less time than as many in full."""
-    reduced = _REDUCED_LEVEL * full.bound.problem.fine.levels.count
+    fine = full.bound.problem.fine
+    level = (
+        _LINEAR_LEVEL + _NEW_MATRIX * fine.levels.changes if fine.is_affine else _NONLINEAR_LEVEL
+    )
+    reduced = level * fine.levels.count
     training = _FITTING + expected_solves(len(full.bound.sources)) * full.seconds
     return training + (_TRIALS + evaluations) * reduced < evaluations * full.seconds

@@ -1,0 +1,1 @@
+"""Small models as C code: their residuals, conditions, QoIs, solves and sweeps."""

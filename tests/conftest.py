@@ -96,3 +96,10 @@ def by_firedrake(monkeypatch):
 def both_solvers(request):
     if request.param == "firedrake":
         request.getfixturevalue("by_firedrake")
+
+
+@pytest.fixture
+def keeps_estimators(monkeypatch):
+    """Test an estimator on a linear fine model, whose closed forms are simple, as on any other."""
+    for module in ("estimation.estimator", "workflows.calibration.specification"):
+        monkeypatch.setattr(f"firedrake_goal.{module}.is_linear", lambda problem: False)

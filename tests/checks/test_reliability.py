@@ -180,6 +180,7 @@ def test_a_wrong_prediction_warns_and_fails_verification(key):
 
 
 @pytest.mark.parametrize("options", [{"about": "auto"}, {"estimator": "auto"}])
+@pytest.mark.usefixtures("keeps_estimators")
 def test_a_prediction_is_mended(options):
     calibration = predict("energy", **options)
     idata = calibration.sample(**OPTIONS)

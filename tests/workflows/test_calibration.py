@@ -243,6 +243,7 @@ def test_the_reverse_direction_calibrates_the_coarse_model():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("keeps_estimators")
 def test_an_uncertain_coarse_model_widens_the_posterior():
     pair = pair_on(line(), conductivity("k"), coarse=conductivity("k0"))
     priors = {"k": stats.lognorm(0.5), "k0": stats.lognorm(0.2, scale=1.5)}

@@ -129,6 +129,7 @@ def test_a_term_that_acts_in_a_window_of_the_prior_is_noticed(centre):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("keeps_estimators")
 def test_a_threshold_among_other_predictions_is_the_fine_models():
     def unseen(u):
         return [u * dx, conditional(u > 0.155, 1, 0) * dx]

@@ -148,6 +148,7 @@ def test_an_unknown_noise_level_agrees_with_quadrature():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("delayed", [False, True])
+@pytest.mark.usefixtures("keeps_estimators")
 def test_a_pair_gives_the_closed_form(case, delayed):
     coarse = fg.Model(
         lambda u, v: (inner(grad(u), grad(v)) - 1e-3 * v) * dx, case.space, bcs=case.bc

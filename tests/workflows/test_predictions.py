@@ -219,6 +219,7 @@ def test_a_model_that_does_not_reduce_gets_full_solves(monkeypatch):
     assert abs(average - np.exp(0.045) / 8) < 3 * error and 0.004 < error < 0.012
 
 
+@pytest.mark.slow
 def test_a_model_is_trained_only_if_that_is_repaid(monkeypatch, train_for_few_solves):
     for name, seconds in train_for_few_solves.items():
         monkeypatch.setattr(cost, name, seconds)
@@ -232,7 +233,8 @@ def test_a_model_is_trained_only_if_that_is_repaid(monkeypatch, train_for_few_so
     assert fg.expectation(forward, idata, progress=False)[0] == pytest.approx(exact, rel=1e-10)
     average, error = fg.expectation(forward, K, count=320, seed=0, progress=False)
     assert abs(average - np.exp(0.045) / 8) < 3 * error < 0.005
-    large = _set_up(cases.tumour(8).forward(), cases.tumour(8).priors, 100, 0, None, False)[0]
+    case = cases.diffusion(100)
+    large = _set_up(case.forward(), case.priors, 100, 0, None, False)[0]
     assert cost.repays(large.full, 200) and not cost.repays(large.full, 30)
     monkeypatch.setattr(cost, "RUN", 100)
     attrs = fg.Calibration(forward, K, noise=0.02, data=0.12)._current().attrs()

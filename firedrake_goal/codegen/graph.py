@@ -109,11 +109,16 @@ class Graph:
                     waiting += self._operands(node)
         return [n for n in sorted(found & spread - kept) if self._nodes[n][0] not in _BOOLEAN]
 
-    def derivatives(self, outputs: Sequence[Node], seeds: Mapping[Node, Node]) -> list[Node]:
-        """Differentiate `outputs`, where `seeds` gives the derivatives of some variables."""
+    def derivatives(
+        self, outputs: Sequence[Node], seeds: Mapping[Node, Node], given: Collection[Node] = ()
+    ) -> list[Node]:
+        """Differentiate `outputs`, where `seeds` gives the derivatives of some variables.
+
+        The `given` nodes count as variables.
+        """
         dots = dict(seeds)
-        for node in self.needed(outputs):
-            operands = self._operands(node)
+        for node in self.needed(outputs, given):
+            operands = () if node in given else self._operands(node)
             changes = [dots.get(operand, self.zero) for operand in operands]
             kind = self._nodes[node][0]
             if kind in _BOOLEAN | _LOOKUPS or all(change == self.zero for change in changes):

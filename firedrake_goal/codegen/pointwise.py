@@ -8,7 +8,7 @@ over the points, and the compiler vectorises that loop.
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -47,11 +47,11 @@ _KERNEL = """
 void {name}(int m, const double *restrict w, const double *restrict x, const double *restrict s,
             const double *restrict dw, const double *restrict ds, double *restrict f)
 {{
-#pragma omp simd
+{before}#pragma omp simd{clauses}
   for (long q = 0; q < m; q++) {{
     {body}
   }}
-}}
+{after}}}
 """
 # A table's address is among the scalars. `Segments` describes its layout.
 _LOOKUP = f"""
@@ -178,20 +178,36 @@ class Pointwise:
             for name in "ws"
             for position, variable in enumerate(self._inputs[name].values())
         }
-        return self._code(
-            flux=(self._fluxes, {}),
-            jacobian=(self._slopes, {}),
-            tangent=(graph.derivatives(self._fluxes, seeds), {}),
-        )
+        kernels = {
+            "flux": self._fluxes,
+            "jacobian": self._slopes,
+            "tangent": graph.derivatives(self._fluxes, seeds),
+        }
+        return self._library(self._kernel(*kernel) for kernel in kernels.items())
 
-    def _code(self, **kernels: tuple[Sequence[Node], Mapping[Node, str]]) -> str:
-        """Return some kernels, each from its outputs and the nodes that it reads."""
-        parts = ["#include <math.h>\n", _LOOKUP * self._has_tables]
-        for name, (outputs, given) in kernels.items():
-            lines, names = self._graph.statements(outputs, given)
-            lines += [f"f[{i}L * m + q] = {value};" for i, value in enumerate(names)]
-            parts.append(_KERNEL.format(name=name, body="\n    ".join(lines)))
-        return "".join(parts)
+    def _library(self, kernels: Iterable[str]) -> str:
+        return "".join(["#include <math.h>\n", _LOOKUP * self._has_tables, *kernels])
+
+    def _kernel(
+        self,
+        name: str,
+        outputs: Sequence[Node],
+        given: Mapping[Node, str] | None = None,
+        summed: Sequence[Node] = (),
+        before: str = "",
+    ) -> str:
+        """Return a kernel. After the outputs in f, it adds up each `summed` node over the points."""
+        lines, names = self._graph.statements([*outputs, *summed], given or {})
+        lines += [f"f[{i}L * m + q] = {value};" for i, value in enumerate(names[: len(outputs)])]
+        sums = [f"sum{i}" for i in range(len(summed))]
+        lines += [f"{s} += {value};" for s, value in zip(sums, names[len(outputs) :], strict=True)]
+        return _KERNEL.format(
+            name=name,
+            before=before + "".join(f"  double {s} = 0;\n" for s in sums),
+            clauses="".join(f" reduction(+: {s})" for s in sums),
+            body="\n    ".join(lines),
+            after="".join(f"  f[{len(outputs)}L * m + {i}] += {s};\n" for i, s in enumerate(sums)),
+        )
 
     def __call__(self, w: Array, x: Array, s: Array, dw: Array | None = None) -> Array:
         """Return the fluxes, or their derivatives along `dw`, with a column for each point."""

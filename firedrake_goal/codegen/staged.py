@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from .graph import Node
@@ -11,12 +11,12 @@ from .pointwise import Pointwise, reading
 
 
 class Staged(Pointwise):
-    """A `Pointwise` function times a weight, which follows the known fields in x.
+    """A `Pointwise` function times a weight.
 
-    The kernel ``invariants`` computes all that depends on neither the state nor the time, and
-    ``flux`` and ``jacobian`` take its results as their x. The latter returns the fluxes and
-    then the slopes. The kernel ``adjoint`` takes a weight for each flux as dw. It returns the
-    gradient in each entry of w, and adds to that in each of s.
+    Here x holds the address of each row, so that equal rows can be one. The rows are the known
+    fields, the weight, and the `invariants`, which depend on neither the state nor the time.
+    ``jacobian`` returns the fluxes and then the slopes. ``adjoint`` takes a weight for each flux as
+    dw. It returns the gradient in each entry of w, and adds up that in each entry of s.
 
     Parameters
     ----------
@@ -44,9 +44,12 @@ class Staged(Pointwise):
         inputs = self._inputs["w"] | self._inputs["s"]
         return [variable for (owner, _), variable in inputs.items() if owner in of]
 
+    @cached_property
+    def _known(self) -> list[Node]:
+        return [self._graph.variable(reading("x", i)) for i in range(len(self.known) + 1)]
+
     def _weighted(self, nodes: Sequence[Node]) -> list[Node]:
-        weight = self._graph.variable(reading("x", len(self.known)))
-        return [self._graph.product(node, weight) for node in nodes]
+        return [self._graph.product(node, self._known[-1]) for node in nodes]
 
     def jacobian_holds(self, symbol: Any) -> bool:
         """Tell whether the Jacobian depends on a placeholder or a symbol."""
@@ -54,10 +57,11 @@ class Staged(Pointwise):
 
     @cached_property
     def invariants(self) -> list[Node]:
-        """The entries of the x of ``flux`` and ``jacobian``."""
+        """What the kernel of that name computes."""
         uniform = list(self._inputs["s"].values())
         outputs = self._weighted([*self._fluxes, *self._slopes])
-        return self._graph.frontier(outputs, self._variables(self._changing), uniform)
+        found = self._graph.frontier(outputs, self._variables(self._changing), uniform)
+        return [node for node in found if node not in self._known]
 
     @cached_property
     def source(self) -> str:
@@ -73,18 +77,32 @@ class Staged(Pointwise):
             graph.product(flux, graph.variable("d" + reading("w", i)))
             for i, flux in enumerate(fluxes)
         )
-        # A reverse sweep would multiply zero by the slope of a branch that is not taken.
-        bars = [
-            graph.derivatives([total], {variable: graph.one})[0] if variable in moving else None
-            for variable in dots
-        ]
-        for i, bar in list(enumerate(bars))[len(self.states) :]:
-            bars[i] = bar and graph.sum([bar, graph.variable(reading("f", i))])
-        stored = {node: reading("x", i) for i, node in enumerate(self.invariants)}
-        return self._code(
-            invariants=(self.invariants, {}),
-            flux=(fluxes, stored),
-            jacobian=(fluxes + self._weighted(self._slopes), stored),
-            tangent=(graph.derivatives(fluxes, {v: dots[v] for v in dots if v in moving}), {}),
-            adjoint=([graph.zero if bar is None else bar for bar in bars], {}),
+        # A reverse sweep would multiply zero by the slope of a branch that is not taken. So all
+        # slopes are taken forwards, and many parameters share those in the invariants.
+        cut = set(self.invariants) - set(dots)
+        shared = {h: graph.derivatives([total], {h: graph.one}, cut)[0] for h in sorted(cut)}
+
+        def bar(variable: Node) -> Node:
+            if variable not in moving:
+                return graph.zero
+            seeds = {variable: graph.one}
+            through = map(graph.product, shared.values(), graph.derivatives([*shared], seeds))
+            return graph.sum([*graph.derivatives([total], seeds, cut), *through])
+
+        bars, slots = list(map(bar, dots)), len(self.states)
+        rows = [*self._known, *self.invariants]
+        before = "".join(
+            f"  const double *x{i} = ((const double *const *)x)[{i}];\n" for i in range(len(rows))
+        )
+        stored = {node: f"x{i}[q]" for i, node in enumerate(rows)}
+        tangents = graph.derivatives(fluxes, {v: dots[v] for v in dots if v in moving})
+        kernel = partial(self._kernel, given=stored, before=before)
+        return self._library(
+            [
+                kernel("invariants", self.invariants, given={x: stored[x] for x in self._known}),
+                kernel("flux", fluxes),
+                kernel("jacobian", fluxes + self._weighted(self._slopes)),
+                kernel("tangent", tangents),
+                kernel("adjoint", bars[:slots], summed=bars[slots:]),
+            ]
         )

@@ -16,7 +16,7 @@ from ..estimation.estimators import NAMES, cheapest, qoi_error
 from ..estimation.expansion import Expansion
 from ..estimation.problem import Problem
 from ..estimation.refining import MOST_UNKNOWNS, refined
-from ..estimation.sensitivities import Response, TapedJacobian
+from ..estimation.sensitivities import Jacobian, Response, TapedJacobian
 from ..estimation.singular import warn_of_nullspace
 from ..estimation.steps import StepChoice
 from ..estimation.taping import private_tape
@@ -211,17 +211,17 @@ class Experiment:
         problem, mu, names = self._bind(values)
         function, active = _scalar_estimate(problem, estimator), problem.parameters.indices(names)
         with problem.working():
-            leading, u = (
-                problem.parameters.leading(active),
-                None if problem.coarse else problem.solution(mu),
-            )
-            warn_of_nullspace(problem, mu, u)
-            jacobian = (
-                TapedJacobian(function, mu, leading)
-                if u is None
-                else Response(problem.fine, problem.qoi, leading).at(mu, u)[1]
-            )
-            (gradient,) = jacobian.adjoint(np.ones((1, 1)))
+            leading, x = problem.parameters.leading(active), Expansion(problem, mu)
+            if not problem.coarse:
+                x.u = problem.solution(mu)
+            warn_of_nullspace(problem, mu, None if problem.coarse else x.u)
+            if cheapest(problem, estimator) != "fine":
+                gradient = _adjoint(TapedJacobian(function, mu, leading))
+            else:
+                gradient = _adjoint(Response(problem.fine, problem.qoi, leading).at(mu, x.u)[1])
+                if problem.coarse and leading & problem.coarse_indices:
+                    response = Response(problem.coarse, problem.coarse_qoi, leading)
+                    gradient -= _adjoint(response.at(mu, x.coarse_solution)[1])
         return problem.parameters.only(names).pack(gradient[active], dual=True)
 
     def _reduced_functional(self, values: Values, estimator: str) -> pyadjoint.ReducedFunctional:
@@ -231,6 +231,10 @@ class Experiment:
         return gradients.reduced_functional(
             problem, _scalar_estimate(problem, estimator), mu, names
         )
+
+
+def _adjoint(jacobian: Jacobian) -> Array:
+    return jacobian.adjoint(np.ones((1, 1)))[0]
 
 
 def _scalar_estimate(problem: Problem, estimator: str) -> Callable[[Any], Any]:

@@ -41,6 +41,21 @@ class Part:
         self.sensitivities = Memo(lambda order: evaluator.sensitivity(self.variations[order]))
         self.gradient_varies = Memo(lambda k: k > 0 or context.varies(self.variations[1]))
 
+    @cached_property
+    def read_weights(self) -> sp.csr_array:
+        """The columns of `weights` for the `levels` that it is read at."""
+        columns = np.add.outer(self.width * np.array(self.levels, int), np.arange(self.width))
+        return sp.csr_array(self.weights)[:, columns.ravel()]
+
+    def in_trajectory(self, blocks: Sequence[sp.csr_array], size: int) -> sp.csr_array:
+        """Return the entries' gradients in a trajectory, from those of its values at `levels`."""
+        rows = sp.vstack([sp.csr_array((0, size)), *blocks], format="csr")
+        starts = np.repeat(size * np.array(self.levels, int), np.diff(rows.indptr[:: self.width]))
+        shape = rows.shape[0], self.weights.shape[1] // self.width * size
+        return self.read_weights @ sp.csr_array(
+            (rows.data, rows.indices + starts, rows.indptr), shape
+        )
+
 
 class Quantity:
     """The `Operator` Q, whose value is a flat vector."""
@@ -96,18 +111,17 @@ class Quantity:
         count, size, order = self.context.levels.count, self.context.dofs.size, len(directions)
         result = sp.csr_array((self.structure.size, count * size))
         for part in self._along(shift).parts:
-            blocks, block = [sp.csr_array((part.width, size))] * count, None
-            for level in self._loaded(part, mu, u, directions):
-                if block is None or part.gradient_varies[order]:
-                    block = part.gradients[order]()
-                blocks[level] = block
-            result = result + part.weights @ sp.block_diag(blocks, format="csr")
-            if part.gradients_before is not None:
-                blocks = [sp.csr_array((part.width, size))] * count
-                for level in self._loaded(part, mu, u, directions):
-                    blocks[level] = part.gradients_before[order]()
+            blocks: list[sp.csr_array] = []
+            for _ in self._loaded(part, mu, u, directions):
+                blocks.append(part.gradients[order]())
+                if not part.gradient_varies[order]:
+                    blocks *= len(part.levels)
+                    break
+            result = result + part.in_trajectory(blocks, size)
+            if (earlier := part.gradients_before) is not None:
+                blocks = [earlier[order]() for _ in self._loaded(part, mu, u, directions)]
                 before = sp.kron(self.context.levels.before_matrix, sp.eye_array(size), "csr")
-                result = result + part.weights @ sp.block_diag(blocks, format="csr") @ before
+                result = result + part.in_trajectory(blocks, size) @ before
         return result
 
     def transpose(

@@ -54,8 +54,14 @@ class CompiledConditions(EssentialConditions):
         """See `EssentialConditions`."""
         if expressions is None and within is None:
             with self._gate:
-                return (data := self._data()).added(data.fixed.copy(), mu, None)
+                return self.finite_values(mu)
         return super().values(mu, expressions, within)
+
+    def finite_values(self, mu: Array) -> Array:
+        """Return `values` from compiled code, or raise `NotReducible`."""
+        if not (data := self._data()).is_finite:
+            raise NotReducible("a value is not finite")
+        return data.added(data.fixed.copy(), mu, None)
 
     def tangent(self, mu: Array, shift: Array) -> Array:
         """See `EssentialConditions`."""
@@ -87,7 +93,7 @@ class _Data:
         self._evaluate, self.operators = lambda: conditions.values(mu, expressions), operators
 
     def reload(self) -> None:
-        self.fixed = self._evaluate()
+        self.fixed, self.is_finite = (values := self._evaluate()), np.isfinite(values).all()
         for _, operator in self.operators:
             operator.reload()
 

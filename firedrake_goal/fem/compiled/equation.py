@@ -49,7 +49,7 @@ class CompiledEquation(Equation):
 
     def __init__(self, context: AssemblyContext) -> None:
         self.gate = gate = Gate(context.step.title)
-        essential = CompiledConditions.of(context).compiled(gate)
+        self._conditions = essential = CompiledConditions.of(context).compiled(gate)
         steps = _CompiledForm(context, context.step.form, ~essential.mask)
         self.solver = steps.solver = Lazy(gate, "residual", lambda: Solver(steps, self.is_affine))
         steps.gate = gate
@@ -83,6 +83,12 @@ class CompiledEquation(Equation):
         except NotReducible as cause:
             return str(cause)
         return ""
+
+    def data(self, mu: Array) -> Array:
+        """See `Equation`."""
+        with self.gate:
+            return self._conditions.finite_values(mu)
+        return super().data(mu)
 
     def solve(self, mu: Array, guess: Array | None = None) -> Array:
         """See `Equation`."""

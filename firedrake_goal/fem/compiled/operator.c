@@ -15,14 +15,14 @@ typedef struct { long source, size, count, *slots, *runs; int *index; double **v
 /* A block of the Jacobian. Each of its `count` terms is a slot of either table and a slope, sorted by the first. */
 typedef struct { long test, trial, count, *terms; int *places; } Block;
 /* A scalar comes from a parameter, or from a time if its source is below -1. The others are constants.
- * `h` holds the invariants, which depend on neither the state nor the time. */
+ * `x` points to each batch's rows of the known fields and of the invariants, which lie in `h`. */
 typedef struct {
   Kernel invariants, flux, jacobian, tangent, adjoint;
   long entities, points, knowns, invariant_count, slot_count, scalar_count, trial_count, test_count, block_count;
   long *sources;
   Table *trials, *tests;
   Block *blocks;
-  double *x, *h, *s, *ds, *w, *dw, *f, *local, *products;
+  double **x, *h, *s, *ds, *w, *dw, *f, *local, *products;
 } Rule;
 /* It has `rows` values at each of some levels. Test functions that do not count add to one more row of `value`.
  * `mu` holds the parameters that the invariants are for, if they are `loaded`. Each load is a new `version`. */
@@ -35,6 +35,7 @@ typedef struct {
 #define EACH_RULE(rule, op) for (Rule *rule = (op)->rules; rule < (op)->rules + (op)->rule_count; rule++)
 #define EACH_BATCH(batch, rule) EACH(batch, ((rule)->entities + BATCH - 1) / BATCH)
 #define POINTS(rule) ((rule)->points * BATCH)
+#define KNOWN(rule, batch) ((const double *)((rule)->x + (batch) * ((rule)->knowns + (rule)->invariant_count)))
 #define BASIS(table, slot, batch, rule) ((table)->values[slot] + (batch) * (rule)->points * (table)->size * BATCH)
 
 static inline long entities_in(const Rule *rule, long batch) {
@@ -111,7 +112,7 @@ static void load(Operator *op, const double *mu) {
     EACH(i, rule->scalar_count) if (rule->sources[i] >= 0) rule->s[i] = mu[rule->sources[i]];
     EACH_BATCH(batch, rule) {
       tabulate_all(rule, batch, from, PARAMETERS, SOURCES, rule->w);
-      rule->invariants(m, rule->w, rule->x + batch * rule->knowns * m, rule->s, 0, 0, rule->h + batch * rule->invariant_count * m);
+      rule->invariants(m, rule->w, KNOWN(rule, batch), rule->s, 0, 0, rule->h + batch * rule->invariant_count * m);
     }
   }
   op->loaded = 1, op->version++;
@@ -153,7 +154,7 @@ static void evaluate(Operator *op, const double **from) {
   EACH_RULE(rule, op) EACH_BATCH(batch, rule) {
     long m = POINTS(rule);
     tabulate_all(rule, batch, from, NOW, PARAMETERS, rule->w);
-    rule->flux(m, rule->w, rule->h + batch * rule->invariant_count * m, rule->s, 0, 0, rule->f);
+    rule->flux(m, rule->w, KNOWN(rule, batch), rule->s, 0, 0, rule->f);
     EACH(i, rule->test_count) test(rule, rule->tests + i, batch, rule->f, op->value);
   }
 }
@@ -166,31 +167,26 @@ static void differentiate(Operator *op, const double **from, const double **dots
     EACH(i, rule->scalar_count) rule->ds[i] = rule->sources[i] >= 0 ? dots[PARAMETERS][rule->sources[i]] : 0;
     EACH_BATCH(batch, rule) {
       tabulate_all(rule, batch, from, NOW, SOURCES, rule->w), tabulate_all(rule, batch, dots, NOW, SOURCES, rule->dw);
-      rule->tangent(m, rule->w, rule->x + batch * rule->knowns * m, rule->s, rule->dw, rule->ds, rule->f);
+      rule->tangent(m, rule->w, KNOWN(rule, batch), rule->s, rule->dw, rule->ds, rule->f);
       EACH(i, rule->test_count) test(rule, rule->tests + i, batch, rule->f, op->value);
     }
   }
 }
 
-/* Add the gradients of the rows, each weighed by its entry of `value`, to those bars of the sources that exist.
- * The kernel writes one for each slot, and adds to one for each parameter among the scalars. */
+/* Add the gradients of the rows, each weighed by its entry of `value`, to those bars of the sources that exist. */
 static void pull_back(Operator *op, const double **from, double **bars) {
   op->value[op->rows] = 0;
   EACH_RULE(rule, op) {
     long m = POINTS(rule);
     double *sums = rule->f + rule->slot_count * m;
-    CLEAR(sums, rule->scalar_count * m);
+    CLEAR(sums, rule->scalar_count);
     EACH_BATCH(batch, rule) {
       tabulate_all(rule, batch, from, NOW, SOURCES, rule->w);
       EACH(i, rule->test_count) tabulate(rule, rule->tests + i, batch, op->value, rule->dw);
-      rule->adjoint(m, rule->w, rule->x + batch * rule->knowns * m, rule->s, rule->dw, 0, rule->f);
+      rule->adjoint(m, rule->w, KNOWN(rule, batch), rule->s, rule->dw, 0, rule->f);
       EACH(i, rule->trial_count) if (bars[rule->trials[i].source]) test(rule, rule->trials + i, batch, rule->f, bars[rule->trials[i].source]);
     }
-    if (bars[PARAMETERS]) EACH(i, rule->scalar_count) if (rule->sources[i] >= 0) {
-      double total = 0;
-      EACH(q, m) total += sums[i * m + q];
-      bars[PARAMETERS][rule->sources[i]] += total;
-    }
+    if (bars[PARAMETERS]) EACH(i, rule->scalar_count) if (rule->sources[i] >= 0) bars[PARAMETERS][rule->sources[i]] += sums[i];
   }
 }
 
@@ -226,7 +222,7 @@ static void assemble(Operator *op, const double **from, double *values) {
   EACH_RULE(rule, op) EACH_BATCH(batch, rule) {
     long m = POINTS(rule);
     tabulate_all(rule, batch, from, NOW, PARAMETERS, rule->w);
-    rule->jacobian(m, rule->w, rule->h + batch * rule->invariant_count * m, rule->s, 0, 0, rule->f);
+    rule->jacobian(m, rule->w, KNOWN(rule, batch), rule->s, 0, 0, rule->f);
     EACH(i, rule->test_count) test(rule, rule->tests + i, batch, rule->f, op->value);
     EACH(i, rule->block_count) add_block(rule, rule->blocks + i, batch, values);
   }

@@ -163,8 +163,17 @@ class Operator(Memory):
     def reload(self) -> None:
         """See `Loadable`."""
         self._struct.loaded = 0
-        for rule, x, s in self._data:
-            x[...], s[...] = rule.data()
+        self._known: list[Memory] = []
+        for rule, addresses, s in self._data:
+            x, s[...] = rule.data()
+            # The indicator of a region is mostly zero, and one such row stays in the cache.
+            rows = x.reshape(addresses.size, -1)
+            keys = rows.view(np.dtype((np.void, rows[0].nbytes))).ravel()
+            _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+            self._known.append(memory := Memory())
+            addresses[:] = memory.copy(rows[first]) + rows[0].nbytes * which.reshape(
+                addresses.shape
+            )
 
     def apply(self, result: Array, mu: Array, u: Any, direction: Any, shift: Any) -> Array:
         """Add the rows, or their derivative, to `result`, or raise unless they are finite."""
@@ -208,19 +217,26 @@ class Operator(Memory):
             len(function.states),
             rule.sources,
         )
-        x = self.array(batches, len(function.known) + 1, points, BATCH)
-        self._data.append((rule, x, s := self.array(len(scalars))))
+        knowns, h = (
+            len(function.known) + 1,
+            self.array(batches, len(function.invariants), points * BATCH),
+        )
+        x = np.zeros((batches, knowns + h.shape[1]), np.intp)
+        x[:, knowns:] = h.ctypes.data + 8 * points * BATCH * np.arange(
+            batches * h.shape[1]
+        ).reshape(h.shape[:2])
+        self._data.append((rule, x[:, :knowns], s := self.array(len(scalars))))
         results = max(function.size + len(function.pairs), slots + len(scalars))
         widest = max((table.index.shape[1] for table in rule.trials + rule.tests), default=0)
         return C.Rule(
             *(ctypes.cast(getattr(function.kernels, name), ctypes.c_void_p) for name in _KERNELS),
-            *(rule.bases.entities, points, x.shape[1], len(function.invariants), slots),
+            *(rule.bases.entities, points, knowns, len(function.invariants), slots),
             *(len(scalars), len(rule.trials), len(rule.tests), len(blocks)),
             self.integers(scalars),
             self.structs([self._table(table, 0) for table in rule.trials]),
             self.structs([self._table(table, self.shape[1]) for table in rule.tests]),
             self.structs(blocks),
-            *(x.ctypes.data, self.zeros(batches, len(function.invariants), points, BATCH)),
+            *(x.ctypes.data, h.ctypes.data),
             *(s.ctypes.data, self.zeros(len(scalars))),
             *(self.zeros(n, points, BATCH) for n in (slots, max(slots, function.size), results)),
             *(self.zeros(widest, BATCH), self.zeros(function.size, points, BATCH)),

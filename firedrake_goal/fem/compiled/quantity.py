@@ -67,9 +67,7 @@ class _Parts:
         self.each = []
         for part in (part for part in qoi.parts if part.levels and not is_zero(part.item)):
             operator = Operator(qoi.context, _rules(qoi.context, part), part.width, part.levels)
-            columns = np.add.outer(np.multiply(part.levels, part.width), np.arange(part.width))
-            weights = part.weights.tocsr()[:, columns.ravel()]
-            self.each.append((operator, weights, weights.T.tocsr()))
+            self.each.append((operator, part.read_weights, part.read_weights.T.tocsr()))
 
     def reload(self) -> None:
         for operator, *_ in self.each:

@@ -2,10 +2,10 @@
  * the caller turns to Firedrake, which either copes or says what is wrong. */
 
 /* The unknowns of one component, and the norms of its update, of the update before, and of its values. */
-typedef struct { long first, stride, count; double row_scale, column_scale, size, previous, scale, start; } Component;
+typedef struct { long first, stride, count; double column_scale, size, previous, scale, start; } Component;
 /* `timed` tells which times the Jacobian holds, and `factor_times` has their values in the factors. Those are `held`
  * for one version of the residual. `error` is the relative error of a solve with them, or negative if it is not known.
- * `effort` is the cost of new factors, in iterations. `path` gets the iterates of a steady solve. */
+ * `effort` is the cost of new factors, in iterations. `probe` is `random` in the unit of each component. `path` gets the iterates of a steady solve. */
 typedef struct {
   Operator *residual;
   Matrix matrix;
@@ -13,7 +13,7 @@ typedef struct {
   double effort, error;
   Component *components;
   int *component_of, *free;
-  double *guesses, *factor_times, *blocks, *update, *trial, *start, *spare, *path;
+  double *guesses, *factor_times, *blocks, *update, *trial, *start, *spare, *random, *probe, *path;
 } Solver;
 
 /* The error that is left in each component, as a share of its size. */
@@ -35,7 +35,7 @@ typedef struct {
 #define REGULAR 1e-6
 
 #define EACH_COMPONENT(c) for (Component *c = solver->components; c < solver->components + solver->component_count; c++)
-#define EACH_ENTRY(A, k, p) EACH(k, (A)->size) for (long p = (A)->starts[k]; p < (A)->starts[k + 1]; p++)
+#define EACH_ENTRY(A, k, p) EACH(k, (A)->size) IN(p, (A)->starts, k)
 
 static double norm_of(const Component *c, const double *x) {
   double sum = 0;
@@ -65,8 +65,9 @@ static void equilibrate(Solver *solver) {
   }
   EACH(i, n) {
     Component *c = solver->components + i;
-    c->row_scale = exp2(scales[0][i]), c->column_scale = exp2(scales[1][i]);
-    EACH(j, c->count) A->row_scales[c->first + j * c->stride] = c->row_scale;
+    c->column_scale = exp2(scales[1][i]);
+    for (long j = 0, k = c->first; j < c->count; j++, k += c->stride)
+      A->row_scales[k] = exp2(scales[0][i]), solver->probe[k] = c->column_scale * solver->random[k];
   }
 }
 
@@ -94,12 +95,14 @@ static double error_of_factors(Solver *solver) {
   if (solver->error >= 0) return solver->error;
   Matrix *A = &solver->matrix;
   double *b = solver->spare, *x = solver->trial, sum = 0;
-#define UNIT(k) solver->components[solver->component_of[A->order[k]]].column_scale
-#define KNOWN(k) (1 + (k * 40503 & 1023) / 1024.0)
   CLEAR(b, solver->residual->size);
-  EACH_ENTRY(A, k, p) b[A->rows[p]] += A->values[p] * (UNIT(k) * KNOWN(k));
+  EACH(k, A->size) {
+    double known = solver->probe[A->order[k]];
+    IN(p, A->starts, k) b[A->rows[p]] += A->values[p] * known;
+  }
+  COPY(x, solver->probe, solver->residual->size);
   substitute(A, 0, b, x);
-  EACH(k, A->size) sum += pow(x[A->order[k]] / UNIT(k) - KNOWN(k), 2);
+  EACH(i, solver->residual->size) sum += pow(x[i] / solver->probe[i] - 1, 2);
   return solver->error = is_finite(sum) ? sqrt(sum / A->size) + 1e-16 : 1;
 }
 
@@ -178,8 +181,9 @@ static double newton(Solver *solver, const double **from, const double *times, d
     }
     if (!is_finite(size + residual) || !is_finite(scale)) return 0;
     size = sqrt(size), previous = sqrt(previous), scale = sqrt(scale);
-    if (manner == MARCHING && solver->is_affine && solver->component_count == 1)
-      converged |= size * error_of_factors(solver) <= TOLERANCE * scale;
+    /* One step solves a linear model, as well as its factors can. */
+    if (!converged && solver->is_affine && solver->component_count == 1)
+      converged = size * error_of_factors(solver) <= TOLERANCE * scale;
     /* Until the whole has converged, the small components follow the large. */
     int settled = has_converged(size, previous, scale, fell);
     double rate = settled ? slowest : previous > 0 ? size / previous : 0, error = settled || !scale ? worst : size / scale;

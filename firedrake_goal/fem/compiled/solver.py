@@ -49,7 +49,7 @@ class Solver:
         for component in range(dofs.component_count):
             (own,) = np.nonzero(dofs.components == component)
             stride = own[1] - own[0] if len(own) > 1 else 1
-            components.append(C.Component(own[0], stride, len(own), 1, 1))
+            components.append(C.Component(own[0], stride, len(own), 1))
         tables = sum(v.size for rule in rules for table in rule.trials for v in table.values)
         effort = 2 + pattern.work / (10 * pattern.fill + tables)
         iterations = (1 if is_affine else 3) * (2 if levels.steady else 1)
@@ -67,6 +67,7 @@ class Solver:
             *(memory.copy(levels.guesses), memory.zeros(len(self._symbols.at_levels))),
             memory.zeros(2, len(components) ** 2),
             *(memory.zeros(dofs.size) for _ in range(4)),
+            *(memory.copy(np.random.default_rng(0).uniform(1, 2, dofs.size)) for _ in range(2)),
             self._path.ctypes.data,
         )
         self._address = ctypes.addressof(self._struct)
@@ -82,11 +83,10 @@ class Solver:
 
     def march(self, mu: Array, u: Array, guess: Array | None, first: int) -> int:
         """Solve the levels of `u` from `first` on. Return the one that fails, or their number."""
-        mu, guess = doubles(mu), doubles(guess)
-        arrays, end = list(map(address, (mu, u, guess))), first
+        mu, guess, end = doubles(mu), doubles(guess), first
         while first == end < self._count:
             end = min(first + self._levels_per_call, self._count)
-            first = self._library.march(self._address, *arrays, first, end)
+            first = self._library.march(self._address, *map(address, (mu, u, guess)), first, end)
         return first
 
     def step(self, mu: Array, level: int, data: Array, *states: Array | None) -> Array:

@@ -37,12 +37,13 @@ start, wall, grid = (
     DirichletBC(V, -0.68, 1),
     fg.TimeGrid(1, step=0.004),
 )
+# Each of our steps has two stages, so the plain solver takes two steps of backward Euler for it.
 CASES = {
     "a travelling front": (
         fg.ForwardModel(
             fg.Model(travelling, V, initial=start), fg.AtTime([0.5, 1], sensors), time=grid
         ),
-        plain_newton(travelling, V, [], lambda u: u * dx, "p", np.linspace(0, 1, 251), start),
+        plain_newton(travelling, V, [], lambda u: u * dx, "p", np.linspace(0, 1, 501), start),
         (norm(1, 0.1), 0.01, 25),
     ),
     "a standing front anywhere": (

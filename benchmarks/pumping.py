@@ -34,9 +34,11 @@ def run(discretisation):
 
 
 linear = LU | {"snes_type": "ksponly"}
-plain = plain_newton(aquifer, V, [], lambda s: s * dx, priors, times, Constant(0), linear)
+# Each of our steps has two stages, so the plain solver takes two steps of backward Euler for it.
+stages = np.union1d(times, (times[1:] + times[:-1]) / 2)
+plain = plain_newton(aquifer, V, [], lambda s: s * dx, priors, stages, Constant(0), linear)
 each = per_call(plain, draws_of(run("check"), 7))  # The run compiles the kernels.
-report("plain, by backward Euler", f"{1e3 * each:.0f} ms")
+report("plain", f"{1e3 * each:.0f} ms")
 for discretisation in ("check", "ignore"):
     idata, seconds = timed(lambda own=discretisation: run(own))
     report(

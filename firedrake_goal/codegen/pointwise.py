@@ -196,7 +196,7 @@ class Pointwise:
         summed: Sequence[Node] = (),
         before: str = "",
     ) -> str:
-        """Return a kernel. After the outputs in f, it adds up each `summed` node over the points."""
+        """Return a kernel. After the outputs in f, it adds up each node that is `summed`."""
         lines, names = self._graph.statements([*outputs, *summed], given or {})
         lines += [f"f[{i}L * m + q] = {value};" for i, value in enumerate(names[: len(outputs)])]
         sums = [f"sum{i}" for i in range(len(summed))]

@@ -29,6 +29,12 @@ class CoarseMap(ForwardMap):
         """The sampled entries of `mu` that u₀ depends on."""
         return self.bound.sampled & self.bound.problem.centre_indices
 
+    @property
+    def seconds(self) -> float:
+        """See `FullOrderMap`."""
+        assert self.bound.problem.coarse
+        return self.bound.problem.coarse.seconds
+
     def __call__(self, x: Array) -> Array:
         """See `ForwardMap`."""
         return self._cheapest(x)

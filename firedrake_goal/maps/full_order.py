@@ -19,10 +19,6 @@ from ..runtime.errors import SolveError
 from .bound import BoundProblem
 from .coarse import CoarseMap
 
-# The seconds that Firedrake takes for a step of Newton's method, and more for each unknown.
-_PER_ITERATION, _PER_UNKNOWN = 5e-4, 3e-6
-_NEWTON_STEPS = 3
-
 
 @dataclass(frozen=True, eq=False)
 class FullOrderMap(ForwardMap):
@@ -52,9 +48,7 @@ class FullOrderMap(ForwardMap):
     @property
     def seconds(self) -> float:
         """About how long one evaluation takes, going by its size alone."""
-        fine = self.bound.problem.fine
-        iterations = fine.levels.count * (1 if fine.linear else _NEWTON_STEPS)
-        return iterations * (_PER_ITERATION + _PER_UNKNOWN * fine.dofs.space.dim())
+        return self.bound.problem.fine.seconds
 
     def expansion(self, x: Array) -> Expansion:
         """Return the expansion at `x`. Use it inside ``bound.working()``."""

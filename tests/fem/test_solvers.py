@@ -29,6 +29,8 @@ import firedrake_goal as fg
 from firedrake_goal.fem.solvers.newton import FiredrakeNewton
 from firedrake_goal.fem.solvers.step_solvers import DirectStepSolver
 
+pytestmark = pytest.mark.usefixtures("both_solvers")
+
 V = line(4)
 X = SpatialCoordinate(V.mesh())[0]
 LU = {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu"}

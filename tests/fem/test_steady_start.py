@@ -19,6 +19,8 @@ from scipy.stats import norm
 
 import firedrake_goal as fg
 
+pytestmark = pytest.mark.usefixtures("both_solvers")
+
 slow = pytest.mark.slow
 ROD = line(2, degree=2)
 CELL = FunctionSpace(line(1).mesh(), "DG", 0)

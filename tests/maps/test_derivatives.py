@@ -44,6 +44,8 @@ from firedrake_goal.runtime.counts import SolveCounts
 from firedrake_goal.runtime.ensemble import EnsemblePool
 from firedrake_goal.runtime.errors import SolveError
 
+pytestmark = pytest.mark.usefixtures("both_solvers")
+
 SENSORS = fg.PointValue([[0.2], [0.5], [0.9]])
 
 

@@ -168,22 +168,24 @@ static double newton(Solver *solver, const double **from, const double *times, d
     if (!iteration) EACH_COMPONENT(c) c->start = norm_of(c, u), c->size = 0;
     EACH(i, op->size) u[i] -= solver->update[i];
     /* A short step after a wild one shows no rate of convergence, unless the residual fell too. */
-    int fell = residual <= FAST * least, converged = 1;
+    int fell = residual <= FAST * least, converged = 1, is_short = manner == MARCHING;
     double size = 0, previous = 0, scale = 0, worst = 0, slowest = 0;
     least = fmin(least, residual);
     EACH_COMPONENT(c) {
       /* One that falls to zero is measured by where it started. */
       c->previous = c->size, c->size = norm_of(c, solver->update), c->scale = fmax(norm_of(c, u), TOLERANCE * c->start);
       size += pow(c->size / c->column_scale, 2), previous += pow(c->previous / c->column_scale, 2), scale += pow(c->scale / c->column_scale, 2);
+      is_short &= c->size <= FAST * c->scale;
       if (has_converged(c->size, c->previous, c->scale, fell)) continue;
       converged = 0, worst = fmax(worst, c->scale > 0 ? c->size / c->scale : 1);
       slowest = fmax(slowest, c->previous > 0 ? c->size / c->previous : 1);
     }
     if (!is_finite(size + residual) || !is_finite(scale)) return 0;
     size = sqrt(size), previous = sqrt(previous), scale = sqrt(scale);
-    /* One step solves a linear model, as well as its factors can. */
-    if (!converged && solver->is_affine && solver->component_count == 1)
-      converged = size * error_of_factors(solver) <= TOLERANCE * scale;
+    /* One step solves a linear model, as well as its factors can. The error of a short one is less than what the
+     * round-off of the next residual would cause. */
+    if (!converged && solver->is_affine)
+      converged = is_short || (solver->component_count == 1 && size * error_of_factors(solver) <= TOLERANCE * scale);
     /* Until the whole has converged, the small components follow the large. */
     int settled = has_converged(size, previous, scale, fell);
     double rate = settled ? slowest : previous > 0 ? size / previous : 0, error = settled || !scale ? worst : size / scale;

@@ -10,12 +10,15 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 
+from ...codegen.dependencies import NotReducible
 from ...codegen.pointwise import Slot
 from ...data.structure import Array
 from ..assembly.points import PointSet
 
 #: The entities that pass through a kernel together.
 BATCH = 16
+# Tables beyond this size would take much memory, and as long to read as Firedrake does to assemble.
+_MOST_VALUES = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,10 @@ class Bases:
 
     def __init__(self, points: PointSet, count: int, places: Sequence[Place]) -> None:
         matrices: dict[tuple[Any, str | None], dict[Slot, sp.csr_array]] = {}
+        elements = (place.space.finat_element for place in set(places))
+        width = sum(element.space_dimension() for element in elements if element)
+        if count * width > _MOST_VALUES:
+            raise NotReducible(f"an integral has {count:,} quadrature points")
         changes = np.arange(count) if count <= BATCH else np.zeros(0, int)
         for space in dict.fromkeys(place.space for place in places):
             # In a fixed order, the kernel of one model serves another.

@@ -25,6 +25,9 @@ from .nullspace import Nullspace
 from .options import Options
 from .step_solvers import ConfiguredStepSolver, DirectStepSolver, StepSolver
 
+# The seconds that Firedrake takes for a step of Newton's method, and more for each unknown.
+_PER_ITERATION, _PER_UNKNOWN = 5e-4, 3e-6
+_NEWTON_STEPS = 3
 _NO_STEADY_STATE = (
     ". So it has no steady state, or many, or Newton's method needs a `guess` to find it. "
     "Otherwise pass the initial condition as `initial`"
@@ -255,6 +258,12 @@ class Equation:
     def is_affine(self) -> bool:
         """Whether it is also without a jump, which its Jacobian would not show."""
         return is_affine(self.steps.form, self.context.state[:1])
+
+    @property
+    def seconds(self) -> float:
+        """About how long Firedrake takes to solve it, going by its size alone."""
+        iterations = self.levels.count * (1 if self.linear else _NEWTON_STEPS)
+        return iterations * (_PER_ITERATION + _PER_UNKNOWN * self.dofs.space.dim())
 
     def solver_at(self, mu: Array, level: int, pair: Pair) -> Any:
         """Return the step solver for the loaded state, updated only if the Jacobian is new."""

@@ -15,6 +15,7 @@ _DIRECT_KEYS = ("mat_", "ksp_", "pc_type", "pc_factor_", "snes_")
 _MONOLITHIC = ("aij", "baij", "sbaij")
 _TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol")
 # These say no more than Firedrake's defaults do.
+_ITERATIONS = 50
 _MET = {
     "mat_type": _MONOLITHIC,
     "ksp_type": ("preonly",),
@@ -69,7 +70,8 @@ class Options:
         """Return an option that whole Newton steps to round-off, by any LU, would not honour."""
         met = _MET | {"snes_type": ("newtonls", *["ksponly"] * is_linear)}
         for key, value in self._given.items():
-            if key not in _TOLERANCES and value not in met.get(key, ()):
+            is_ample = key == "snes_max_it" and int(value) >= _ITERATIONS
+            if not (is_ample or key in _TOLERANCES or value in met.get(key, ())):
                 return key
         return ""
 

@@ -31,6 +31,8 @@ from .trust import inside
 
 # Beyond these sizes a dense reduced solve gains little on a sparse full one.
 _MOST_VECTORS_STEADY, _MOST_VECTORS_IN_TIME = 200, 100
+# So many are always allowed. A level of a reduced model takes these seconds, times their cube.
+_FEW_VECTORS, _PER_VECTOR_CUBED = 50, 1e-9
 # A longer trajectory enters the POD as this many random combinations of its levels.
 _MOST_LEVELS = 48
 # The levels of each snapshot that quadrature rules are fitted at.
@@ -61,7 +63,10 @@ class Learner:
         self.from_start = from_start
         self.solver, self._bound, self._systems = solver, solver.full.bound, solver.systems
         levels, systems = self._systems.context.levels, self._systems.systems
-        self._most = _MOST_VECTORS_STEADY if levels.steady else _MOST_VECTORS_IN_TIME
+        # With more vectors than this, a reduced solve takes as long as a full one.
+        even = int((solver.full.seconds / levels.count / _PER_VECTOR_CUBED) ** (1 / 3))
+        most = _MOST_VECTORS_STEADY if levels.steady else _MOST_VECTORS_IN_TIME
+        self._most = min(max(even, _FEW_VECTORS), most)
         self._is_exact = self._systems.exact == self._systems.solved
         read = sorted({level for output in self._systems.outputs for level in output.part.levels})
         # The first steps get more than their share, because the state changes most there.

@@ -89,6 +89,11 @@ def test_the_gradient_is_that_of_the_estimate(estimator):
     assert_gradient(PAIRS["square"][0](), VALUES, estimator)
 
 
+@pytest.mark.parametrize("transfer", [None, fg.Transfer(fields=lambda u0, k: k * u0**2)])
+def test_the_gradient_follows_a_coarse_model_that_moves(transfer):
+    assert_gradient(pair_on(line(), linear, coarse=reaction, transfer=transfer), VALUES)
+
+
 @pytest.mark.parametrize(
     ("name", "options", "ran"),
     [

@@ -22,6 +22,8 @@ from .terms import Centre, Decomposition, Term, decompose, decompose_data, subst
 
 # An iterative solve starts from the polynomial through this many earlier steps.
 _EXTRAPOLATED = 5
+# The seconds for a level of a small model in time, which mostly reuses earlier factors.
+_LEVEL = 2e-4
 
 
 class ErrorEquation:
@@ -177,8 +179,12 @@ class SplitExpansion(LinearisedExpansion):
 
     @cached_property
     def linearisation(self) -> Linearisation:
-        """B′. The user's own iterative solver needs the forms, so it gets them."""
-        if self.problem.fine.options.direct:
+        """B′. The user's own iterative solver needs the forms, and compiled code may be quicker."""
+        fine = self.problem.fine
+        is_quick = not fine.obstacle and (
+            fine.levels.steady or fine.solver().seconds < _LEVEL * fine.levels.count
+        )
+        if fine.options.direct and not is_quick:
             return SplitLinearisation(self._equation, self._centre, self.mu)
         return super().linearisation
 

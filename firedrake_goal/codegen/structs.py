@@ -36,7 +36,7 @@ class Source:
     Attributes
     ----------
     structs
-        The structs by their names. Their constructors take the members in order.
+        The structs and the whole numbers, by their names. A struct takes its members in order.
     """
 
     def __init__(self, *paths: Path) -> None:
@@ -50,7 +50,8 @@ class Source:
                     single = _POINTER if star else kinds[kind]
                     fields.append((name, single * int(count) if count else single))
             kinds[title] = type(title, (ctypes.Structure,), {"_fields_": fields, "__slots__": ()})
-        self.structs = SimpleNamespace(**kinds)
+        numbers = re.findall(r"^#define (\w+) (\d+)$", self._code, re.MULTILINE)
+        self.structs = SimpleNamespace(**kinds, **{name: int(value) for name, value in numbers})
 
     def library(self, comm: Any) -> ctypes.CDLL:
         """Return the compiled code. It is the same for all models."""

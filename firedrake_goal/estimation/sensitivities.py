@@ -74,7 +74,7 @@ class Response:
     def value(self, mu: Array, u: Array) -> Array:
         """Return the QoI."""
         equation = self.equation
-        if not (self.is_affine and equation.levels.steady and equation.gate.obstacle):
+        if equation.gate.is_whole or not (self.is_affine and equation.levels.steady):
             return self.qoi.apply(mu, u)
         if self._offset is None:
             self._offset = self.qoi.apply(mu, np.zeros_like(u))

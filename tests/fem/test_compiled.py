@@ -11,8 +11,8 @@ from scipy.stats import lognorm
 
 import firedrake_goal as fg
 from firedrake_goal.estimation.sensitivities import Response
-from firedrake_goal.fem.compiled.operator import SOURCE
 from firedrake_goal.fem.compiled.solver import Solver
+from firedrake_goal.fem.compiled.source import SOURCE
 
 slow = pytest.mark.slow
 LINE = FunctionSpace(fd.UnitIntervalMesh(40), "CG", 1)
@@ -263,6 +263,14 @@ def test_a_calibration_keeps_the_data_that_the_model_follows():
         load.assign(scale), factor.assign(scale)
         assert kept(np.array([1.0])) == pytest.approx(0.5)
         assert forward({"k": 1}) == pytest.approx(0.5 * scale**2)
+
+
+def test_the_iterates_from_a_guess_are_kept():
+    problem, mu, _ = on(LINE)._bind({"k": 0.1, "q": 3})
+    with problem.working():
+        guess = np.where(problem.fine.free, 1.0, 0)
+        path = problem.fine.path_to(u := problem.fine.solve(mu, guess))
+    assert np.array_equal(path[0], guess[0]) and path[-1] == pytest.approx(u[0], abs=1e-5)
 
 
 def test_verify_does_not_rely_on_the_compiled_solver(monkeypatch):

@@ -14,12 +14,14 @@ from firedrake import (
     VectorFunctionSpace,
     VectorSpaceBasis,
     conditional,
+    cos,
     div,
     ds,
     dx,
     exp,
     grad,
     inner,
+    max_value,
     split,
 )
 from firedrake.petsc import PETSc
@@ -156,6 +158,31 @@ def test_a_good_guess_for_a_trajectory_saves_jacobians_and_a_bad_one_does_no_har
     # The halves of the first step have a matrix of their own.
     assert calls.count("update") == 2 and calls.count("solve") <= 3 * (len(u) - 1)
     assert np.linalg.norm(problem.fine.solve(mu, guess * np.nan) - u, axis=1).max() < bound
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e9, 1e11, 1e13])
+def test_a_state_leaves_a_stiff_stop(penalty):
+    def stopped(u, v, u_t, t, stiffness):
+        return (u_t - cos(3 * t) + stiffness * max_value(u - 1.1, 0)) * v * dx
+
+    model, expected = fg.Model(stopped, V, initial=1), 1
+    forward = fg.ForwardModel(model, mean, time=fg.TimeGrid(1, step=0.02, theta=1))
+    for t in np.linspace(0.02, 1, 50):
+        expected += 0.02 * np.cos(3 * t)
+        expected = min(expected, 1.1 + abs(expected - 1.1) / (1 + 0.02 * penalty))
+    assert forward({"stiffness": penalty}) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("penalty", [1e14, 1e30])
+def test_a_state_leaves_a_clamp_that_lets_go(penalty):
+    def clamped(u, v, u_t, t, stiffness):
+        return (u_t + u**2 + conditional(t < 0.31, stiffness, 0) * (u - 2)) * v * dx
+
+    model, expected = fg.Model(clamped, V, initial=2), 2
+    forward = fg.ForwardModel(model, mean, time=fg.TimeGrid(1, step=0.1, theta=1))
+    for _ in range(7):
+        expected = (np.sqrt(1 + 0.4 * expected) - 1) / 0.2
+    assert forward({"stiffness": penalty}) == pytest.approx(expected, rel=1e-9)
 
 
 def reacting(**options):

@@ -56,3 +56,10 @@ def degree_in(item: Any, unknowns: Collection[Any]) -> float:
 def is_affine(item: Any, unknowns: Collection[Any]) -> bool:
     """Tell whether an expanded form or expression is affine in all `unknowns` together."""
     return degree_in(item, unknowns) <= 1
+
+
+def has_kinks(item: Any, unknowns: Collection[Any]) -> bool:
+    """Tell whether an expanded form or expression branches on some of the `unknowns`."""
+    degree, kinds = Degree(unknowns), c.Condition | c.Abs | c.MinValue | c.MaxValue
+    nodes = (node for root in integrands(item) for node in unique_post_traversal(root))
+    return any(degree(node) and isinstance(node, kinds) for node in nodes)

@@ -94,8 +94,8 @@ class CompiledEquation(Equation):
         """See `Equation`."""
         with self.gate:
             solver, u, level = self.solver(), self.data(mu), self.levels.solved.start
-            if not level and guess is None:
-                u[0], level = self.solve_step(mu, 0, u[0], None), 1
+            if not level:
+                u[0], level = self.solve_step(mu, 0, *self.starts(u, 0, guess)), 1
             while (level := solver.march(mu, u, guess, level)) < len(u):
                 self.gate.require_firedrake()
                 u[level] = super().solve_step(mu, level, *self.starts(u, level, guess))

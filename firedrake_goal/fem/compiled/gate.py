@@ -20,15 +20,20 @@ class Gate:
     ----------
     obstacle
         Why nothing is compiled, if so.
-    is_whole
-        Whether no part has been found that cannot be compiled.
     version
         It is raised whenever the user's ``Function``s or ``Constant``s have other values.
     """
 
     def __init__(self, title: str) -> None:
-        self.title, self.obstacle, self.version, self.is_whole = title, "", 0, True
+        self.title, self.obstacle, self.version = title, "", 0
+        #: Whether some part has been found that cannot be compiled.
+        self.has_gap = False
         self.mode: Mode = "either"
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all that has been used so far is compiled."""
+        return not (self.obstacle or self.has_gap)
 
     def __enter__(self) -> None:
         pass
@@ -77,7 +82,7 @@ class Lazy[T: Loadable]:
                 self._part = self._part or self._build()
                 self._part.reload()
             except (NotReducible, RecursionError) as cause:
-                self._obstacle, gate.is_whole = str(cause), False
+                self._obstacle, gate.has_gap = str(cause), True
                 LOGGER.debug("%s's %s is not compiled: %s.", gate.title, self._what, cause)
                 raise NotReducible(self._obstacle) from None
             self._version = gate.version

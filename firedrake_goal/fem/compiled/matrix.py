@@ -11,11 +11,11 @@ from scipy.sparse.linalg import splu
 
 from ...codegen.structs import Memory
 from ...data.structure import Array
-from .operator import C, Rule
+from .operator import Rule
+from .source import C
 
 # Pivots off the diagonal may make the factors this many times larger.
 _ROOM = 6
-_PANEL = 4
 
 
 class Pattern:
@@ -66,7 +66,7 @@ class Pattern:
             *(memory.integers(a, np.int32) for a in (self._order, self._ranks, starts, rows)),
             *(memory.zeros(len(rows) + 1), memory.copy(np.ones(size))),
             *(memory.integers(a, np.int32) for a in lists),
-            *(memory.zeros(n) for n in (room, room, count, size, _PANEL * size)),
+            *(memory.zeros(n) for n in (room, room, count, size, C.PANEL * size)),
         )
 
 

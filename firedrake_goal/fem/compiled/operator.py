@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,15 +13,14 @@ import ufl
 from ...codegen.dependencies import NotReducible
 from ...codegen.pointwise import scalar_value
 from ...codegen.staged import Staged
-from ...codegen.structs import Memory, Source
+from ...codegen.structs import Memory
 from ...data.structure import Array
 from ...model.time.levels import DEPTH
 from ..assembly.context import AssemblyContext
 from ..assembly.points import PointSet, QuadraturePoints
+from .source import SOURCE, C
 from .tables import BATCH, Bases, Place, Table, in_batches
 
-SOURCE = Source(*(Path(__file__).with_name(f"{name}.c") for name in ("lu", "operator", "solver")))
-C = SOURCE.structs
 #: What a table reads: the state, the one before, or the parameters.
 NOW, BEFORE, PARAMETERS = range(3)
 _KERNELS = ("invariants", "flux", "jacobian", "tangent", "adjoint")

@@ -1,15 +1,16 @@
 /* Newton's method, the time loop, and the tangent and adjoint sweeps. Where a function returns a failure,
  * the caller turns to Firedrake, which either copes or says what is wrong. */
 
-/* The unknowns of one component, and the norms of its update, of the update before, and of its values. */
-typedef struct { long first, stride, count; double column_scale, size, previous, scale, start; } Component;
+/* The unknowns of one component, and the norms of its update, of the update before, of its values and of its
+ * residual. */
+typedef struct { long first, stride, count; double column_scale, size, previous, scale, start, residual; } Component;
 /* `timed` tells which times the Jacobian holds, and `factor_times` has their values in the factors. Those are `held`
  * for one version of the residual. `error` is the relative error of a solve with them, or negative if it is not known.
  * `effort` is the cost of new factors, in iterations. `probe` is `random` in the unit of each component. `path` gets the iterates of a steady solve. */
 typedef struct {
   Operator *residual;
   Matrix matrix;
-  long component_count, is_steady, is_affine, is_constant, held, age, wait, path_length, *timed;
+  long component_count, is_steady, is_affine, is_constant, has_kinks, held, age, wait, path_length, *timed;
   double effort, error;
   Component *components;
   int *component_of, *free;
@@ -24,6 +25,8 @@ typedef struct {
 #define FAST 0.02
 #define STALLED 0.5
 #define ITERATIONS 25
+/* So many small updates in a row are believed, even if the residual does not confirm them. */
+#define DOUBTS 4
 #define DAMPED_ITERATIONS 100
 #define SHORTEST_STEP 1e-4
 /* A residual that has grown by this factor belongs to no root. */
@@ -123,6 +126,25 @@ static int is_round_off(Solver *solver, const double *u) {
   return 1;
 }
 
+/* A small update proves nothing if the Jacobian is far larger than the one beyond it, as where a penalty ends. So tell
+ * whether it has halved each component's residual, or left only the round-off of that one's terms. */
+static int is_confirmed(Solver *solver, const double **from, const double *u) {
+  Operator *op = solver->residual;
+  int halved = 1;
+  evaluate(op, from);
+  EACH_COMPONENT(c) {
+    double left = norm_of(c, op->value);
+    if (!is_finite(left)) return 0;
+    halved &= (c->residual = left > STALLED * c->residual ? left : 0) == 0;
+  }
+  if (halved) return 1;
+  /* Random signs keep the terms from cancelling. */
+  EACH(i, op->size) solver->spare[i] = u[i] * (4 * solver->random[i] - 6);
+  differentiate(op, from, (const double *[]){solver->spare, op->zeros, op->zeros});
+  EACH_COMPONENT(c) if (c->residual > ROUND_OFF * norm_of(c, op->value)) return 0;
+  return 1;
+}
+
 static double scaled_norm(const Solver *solver, const double *x) {
   double sum = 0;
   EACH_COMPONENT(c) sum += pow(norm_of(c, x) / c->column_scale, 2);
@@ -154,15 +176,15 @@ enum { WHOLE, MARCHING, DAMPED };
 /* Iterate on `u`, perhaps with the factors at hand at first. Return the cost in iterations, or 0 on failure. */
 static double newton(Solver *solver, const double **from, const double *times, double *u, int manner, int reuse) {
   Operator *op = solver->residual;
-  Component all = {0, 1, op->size};
   double first = 0, least = 0, cost = 0;
-  int was_fresh = 0;
+  int was_fresh = 0, doubts = 0;
   EACH(iteration, manner == DAMPED ? DAMPED_ITERATIONS : ITERATIONS) {
     if (solver->is_steady && iteration < ITERATIONS) COPY(solver->path + iteration * op->size, u, op->size), solver->path_length = iteration + 1;
     if (reuse || is_linearised(solver, times)) evaluate(op, from);
     else if (!linearise(solver, from, times)) return 0;
     cost += 1 + !reuse * solver->effort;
-    double residual = norm_of(&all, op->value);
+    double residual = 0;
+    EACH_COMPONENT(c) residual += c->residual = norm_of(c, op->value);
     if (!iteration) first = least = residual;
     substitute(&solver->matrix, 0, op->value, solver->update);
     if (!iteration) EACH_COMPONENT(c) c->start = norm_of(c, u), c->size = 0;
@@ -189,7 +211,15 @@ static double newton(Solver *solver, const double **from, const double *times, d
     /* Until the whole has converged, the small components follow the large. */
     int settled = has_converged(size, previous, scale, fell);
     double rate = settled ? slowest : previous > 0 ? size / previous : 0, error = settled || !scale ? worst : size / scale;
-    if (converged || ((settled || rate > STALLED) && is_round_off(solver, u))) return residual <= DIVERGED * first ? cost : 0;
+    if (converged || ((settled || rate > STALLED) && is_round_off(solver, u))) {
+      if (residual > DIVERGED * first) return 0;
+      int in_doubt = !solver->is_affine && (solver->has_kinks || (reuse && !fell));
+      if (!in_doubt || doubts++ == DOUBTS || is_confirmed(solver, from, u)) return cost;
+      EACH_COMPONENT(c) c->size = 0;
+      reuse = was_fresh = 0;
+      continue;
+    }
+    doubts = 0;
     if (manner == MARCHING && !reuse && rate > STALLED && error > NOISE && !settled) return 0;
     if (manner == DAMPED && error > NOISE && !settled && !damp(solver, from, u)) return 0;
     /* After two steps of Newton's own, the last Jacobian contracts by about twice the square of their ratio. */
@@ -233,19 +263,19 @@ int step(Solver *solver, const double *mu, const double *times, double *u, const
   return solve_level(solver, from, times, u, guess, extrapolated, last, 0);
 }
 
-/* Solve the levels from `first` to before `end`, and return the one that it stopped at. There may be no `guess`,
- * unless it begins at level 0. */
+/* Solve the levels from `first` to before `end`, and return the one that it stopped at. `first` is not 0.
+ * There may be no `guess`. */
 long march(Solver *solver, const double *mu, double *u, const double *guess, long first, long end) {
   Operator *op = solver->residual;
   const double *from[SOURCES];
   long n = op->size;
   load(solver->residual, mu), solver->wait = 0;
   for (long level = first; level < end; level++) {
-    double *now = u + level * n, *last = level ? now - n : 0;
+    double *now = u + level * n, *last = now - n;
     select_level(op, level, u, from);
     /* The error of a guess changes little from one level to the next. */
-    if (guess) EACH(i, n) solver->start[i] = guess[level * n + i] + (level ? last[i] - guess[(level - 1) * n + i] : 0);
-    if (level) combine(op, solver->guesses, level, u, op->before_dot);
+    if (guess) EACH(i, n) solver->start[i] = guess[level * n + i] + (last[i] - guess[(level - 1) * n + i]);
+    combine(op, solver->guesses, level, u, op->before_dot);
     if (!solve_level(solver, from, op->times + level * op->time_count, now, guess ? solver->start : 0, op->before_dot, last, level > first)) return level;
   }
   return end;

@@ -9,12 +9,12 @@ import numpy as np
 
 from ...codegen.dependencies import NotReducible
 from ...data.structure import Array
+from ..assembly.degree import has_kinks
 from ..assembly.operators import StepForm
 from .matrix import Pattern
-from .operator import C, Operator, Rule, address, doubles
+from .operator import Operator, Rule, address, doubles
+from .source import C
 
-# The iterates that ``solver.c`` keeps of a steady solve.
-_PATH = 25
 # Python sees Ctrl-C only between calls, so each takes about this many unknowns times levels.
 _PER_CALL = 1_000_000
 
@@ -56,11 +56,12 @@ class Solver:
         factorisations = levels.changes if is_affine else iterations / 2
         each = 1e-9 * (0.5 * tables + 1.2 * pattern.fill + 4 * dofs.size)
         self.seconds = float(each * levels.count * (iterations + factorisations * effort))
-        self._path = memory.array(_PATH * levels.steady, dofs.size)
+        self._path = memory.array(C.ITERATIONS * levels.steady, dofs.size)
         self._struct = C.Solver(
             *(memory.address, pattern.struct(memory), len(components), levels.steady),
             is_affine,
             not any(map(in_jacobian, context.state)),
+            has_kinks(steps.form, context.state),
             *(0, 0, 0, 0, memory.integers(list(map(in_jacobian, self._symbols.at_levels)))),
             *(effort, -1, memory.structs(components)),
             *(memory.integers(values, np.int32) for values in (dofs.components, free)),

@@ -14,9 +14,10 @@ from ...codegen.dependencies import NotReducible
 from ...codegen.pointwise import Slot
 from ...data.structure import Array
 from ..assembly.points import PointSet
+from .source import C
 
 #: The entities that pass through a kernel together.
-BATCH = 16
+BATCH = C.BATCH
 # Tables beyond this size would take much memory, and as long to read as Firedrake does to assemble.
 _MOST_VALUES = 10_000_000
 

@@ -20,7 +20,7 @@ from firedrake.exceptions import ConvergenceError
 
 from ...data.structure import Array
 from ..assembly.context import Pair
-from ..assembly.degree import is_affine
+from ..assembly.degree import has_kinks, is_affine
 from ..assembly.dofs import read, write
 from ..assembly.essential import EssentialConditions
 from ..assembly.operators import Memo, StepForm
@@ -54,6 +54,8 @@ _DISPARITY = 1e6
 # state that has run away. It is PETSc's `snes_divergence_tolerance`.
 _DIVERGED = 1e4
 _NEAR = _TOLERANCE**0.5
+# So many small updates in a row are believed, even if the residual does not confirm them.
+_DOUBTS = 4
 
 
 @dataclass
@@ -93,6 +95,7 @@ class ChordNewton:
             and self._dofs.any(not steps.free.all())
             and is_affine(steps.form, context.state)
         )
+        self._has_kinks = has_kinks(steps.form, context.state)
         # How far round-off moves each component's update. It serves the later steps too.
         self._noise: Array | None = None
         # The norm of the residual in each iteration of the last solve.
@@ -134,7 +137,7 @@ class ChordNewton:
         norms, marching = self._dofs.norms, u.level > 0 and not from_snes
         largest = norms(u.now)
         previous = np.full_like(largest, np.inf)
-        by_component, probed = from_snes, False
+        by_component, probed, doubts = from_snes, False, 0
         each = max(tolerance, _COMPONENT_TOLERANCE)
         if not reuse:
             self._noise = None
@@ -183,7 +186,12 @@ class ChordNewton:
             if converged.all():
                 if from_snes and not iteration:
                     u.now = state
-                return True
+                in_doubt = not from_snes and (self._has_kinks or not (fresh or iteration and fell))
+                if not in_doubt or doubts == _DOUBTS or self._is_confirmed(u, residual):
+                    return True
+                reuse, doubts, previous = False, doubts + 1, np.full_like(sizes, np.inf)
+                continue
+            doubts = 0
             rate = rates[~converged].max()
             if fresh and rate > _STALLED:
                 if (small or marching) and self._is_round_off(u, state, update):
@@ -222,6 +230,18 @@ class ChordNewton:
             self._load(u, state + sign * bits * self._steps.free[u.level])
             effects.append(self._dofs.norms(self._update(self._residual(u)) - update))
         return np.minimum(*effects)
+
+    def _is_confirmed(self, u: Iterate, before: Array) -> bool:
+        """Tell whether an update has halved each component's residual, or left only round-off.
+
+        Its being small proves nothing if the Jacobian is far larger than the one beyond it, as
+        where a penalty ends.
+        """
+        self._load(u, u.now)
+        left = self._dofs.norms(self._residual(u))
+        if (halved := left <= _STALLED * self._dofs.norms(before)).all():
+            return True
+        return bool((halved | (left <= ROUND_OFF * self._sizes(u, u.now)[1])).all())
 
     def _is_balanced(self, u: Iterate, tolerance: float) -> bool:
         """Tell whether each component's residual is a small share of the terms that make it up."""

@@ -120,6 +120,19 @@ def lagged():
     return fg.ForwardModel(model, squares, time=fg.TimeGrid.from_times([0, 0.1, 0.2, 0.5]))
 
 
+def pulse():
+    """Its `bcs` need the time as a number."""
+
+    def bcs(t, q):
+        inlet = q * np.interp(t, [0, 1], [1, 3]) if t < 0.5 else q**2 if t < 0.8 else 0
+        return [DirichletBC(LINE, q, "on_boundary"), DirichletBC(LINE, inlet, 1)]
+
+    model = fg.Model(
+        lambda u, v, u_t, k, q: u_t * v * dx + conduction(u, v, k, q), LINE, bcs=bcs, initial=0
+    )
+    return fg.ForwardModel(model, squares, time=fg.TimeGrid(1, step=0.02))
+
+
 def transport():
     """Its diagonal is zero."""
     model = fg.Model(
@@ -145,7 +158,7 @@ MODELS = {
     "Crank-Nicolson": lambda: wall(0.5),
     "from rest": lambda: wall(initial="steady"),
     **{f.__name__: f for f in (upwind, darcy, channel, bath, oscillator, lagged, transport)},
-    **{f.__name__: f for f in (with_field, extruded)},
+    **{f.__name__: f for f in (pulse, with_field, extruded)},
     "tetrahedra": lambda: on(fd.VectorFunctionSpace(fd.UnitCubeMesh(2, 2, 2), "CG", 1)),
     "hexahedra": lambda: on(FunctionSpace(fd.UnitCubeMesh(2, 2, 2, hexahedral=True), "CG", 1)),
     "Hermite": lambda: fg.ForwardModel(

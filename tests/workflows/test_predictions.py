@@ -235,7 +235,12 @@ def test_a_model_is_trained_only_if_that_is_repaid(monkeypatch, train_for_few_so
     assert abs(average - np.exp(0.045) / 8) < 3 * error < 0.005
     case = cases.diffusion(100)
     large = _set_up(case.forward(), case.priors, 100, 0, None, False)[0]
-    assert cost.repays(large.full, 200) and not cost.repays(large.full, 30)
+    assert cost.is_wasted(large.full, 30) and not cost.is_wasted(large.full, 200)
+    # No training would serve a field, so the solves that it would take excuse none.
+    V = line(200)
+    with_field = fg.ForwardModel(fg.Model(lambda u, v, m: (u - m) * v * dx, V), lambda u: u * dx)
+    prior = {"m": fg.Matern(V, sigma=1, length=0.2)}
+    assert not cost.is_wasted(_set_up(with_field, prior, 10, 0, None, False)[0].full, 1000)
     monkeypatch.setattr(cost, "RUN", 100)
     attrs = fg.Calibration(forward, K, noise=0.02, data=0.12)._current().attrs()
     assert attrs["evaluation_path"] == "fine" and cost.NOT_REPAID in attrs["evaluation_reason"]

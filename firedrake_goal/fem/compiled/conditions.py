@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import firedrake as fd
 import numpy as np
 import ufl
 
 from ...codegen.dependencies import NotReducible
 from ...data.structure import Array
-from ...model.expressions import entries_of, expand
+from ...model.conditions import Condition
+from ...model.expressions import coefficients, entries_of, expand
+from ..assembly.context import AssemblyContext
 from ..assembly.essential import EssentialConditions
+from ..assembly.operators import Memo
 from ..assembly.points import ConstrainedNodes
 from .gate import Gate, Lazy
 from .operator import Operator, Rule, finite
+
+# Each takes a compilation, and a call in every solve.
+_MOST_FORMULAS = 32
 
 
 class CompiledConditions(EssentialConditions):
@@ -26,27 +33,29 @@ class CompiledConditions(EssentialConditions):
         return self
 
     def _build(self) -> _Data:
-        context, operators = self._context, []
-        mu, owners = np.ones(context.parameters.size), np.full(self.mask.shape, -1)
+        mu, owners = np.ones(self._context.parameters.size), np.full(self.mask.shape, -1)
+        standing, groups = Memo(lambda _: fd.Constant(0)), dict[Any, list[int]]()
         for index, condition in enumerate(self._conditions):
             owners[np.ix_(condition.levels, self._places[condition.bc].rows)] = index
-        for index in np.flatnonzero(self._has_parameters).tolist():
-            levels = self._conditions[index].levels
-            own = owners[levels.start : levels.stop] == index
-            if levels.start and len(levels) < len(context.levels.solved) or (own != own[0]).any():
-                raise NotReducible("`bcs` takes a parameter, and needs the time as a number")
-            nodes = ConstrainedNodes(self, index, levels.start, mu)
-            if not nodes.are_points:
-                raise NotReducible("the unknowns of a condition are not values at points")
+            if self._has_parameters[index]:
+                # `bcs` that need the time as a number give each level a formula with other numbers.
+                numbers = {c: standing[i] for i, c in enumerate(_numbers(condition.expression))}
+                formula = ufl.replace(condition.expression, numbers)
+                groups.setdefault((condition.bc, formula), []).append(index)
+        if len(groups) > _MOST_FORMULAS:
+            raise NotReducible(f"`bcs` has over {_MOST_FORMULAS} formulas with a parameter")
+        formulas = []
+        for (_, formula), members in groups.items():
+            conditions = [self._conditions[index] for index in members]
+            own = np.isin(owners[[n for c in conditions for n in c.levels]], members)
+            nodes = ConstrainedNodes(self, members[0], conditions[0].levels.start, mu)
+            if not nodes.are_points or (own != own[0]).any():
+                raise NotReducible("the unknowns of a condition are not values at fixed points")
             if len(nodes.rows):
-                entries = list(map(expand, entries_of(self.expressions[index])))
-                chosen = nodes.components[:, None] == np.arange(len(entries))
-                rows = np.where(chosen, nodes.rows[:, None], -1)
-                rule = Rule(context, nodes, np.ones(len(rows)), entries, rows)
-                operator = Operator(context, [rule], context.dofs.size, levels)
-                operators.append((slice(levels.start, levels.stop), operator))
+                formulas.append(_Formula(self._context, nodes, formula, conditions))
         held = zip(self.expressions, self._has_parameters, strict=True)
-        return _Data(self, mu, [ufl.zero() if moves else e for e, moves in held], operators)
+        fixed = [ufl.zero() if moves else expression for expression, moves in held]
+        return _Data(lambda: self.values(mu, fixed), formulas)
 
     def values(
         self, mu: Array, expressions: Sequence[Any] | None = None, within: range | None = None
@@ -61,12 +70,12 @@ class CompiledConditions(EssentialConditions):
         """Return `values` from compiled code, or raise `NotReducible`."""
         if not (data := self._data()).is_finite:
             raise NotReducible("a value is not finite")
-        return data.added(data.fixed.copy(), mu, None)
+        return data.filled(data.fixed.copy(), mu, None)
 
     def tangent(self, mu: Array, shift: Array) -> Array:
         """See `EssentialConditions`."""
         with self._gate:
-            return self._data().added(np.zeros(self.mask.shape), mu, shift)
+            return self._data().filled(np.zeros(self.mask.shape), mu, shift)
         return super().tangent(mu, shift)
 
     def sensitivity(self, mu: Array, weights: Array, shift: Array | None = None) -> Array:
@@ -74,30 +83,55 @@ class CompiledConditions(EssentialConditions):
         if shift is None:
             with self._gate:
                 gradient = np.zeros(len(mu))
-                for levels, operator in self._data().operators:
-                    operator.transpose(mu, None, weights[levels], None, gradient)
+                for formula in self._data().formulas:
+                    formula.operator.transpose(mu, None, weights[formula.entries], None, gradient)
                 return finite(gradient)
         return super().sensitivity(mu, weights, shift)
 
 
-class _Data:
-    """The `fixed` values, from some expressions, and the `operators` of those that are zero."""
+def _numbers(expression: Any) -> list[Any]:
+    return [c for c in coefficients([expression]) if isinstance(c, fd.Constant) and not c.ufl_shape]
+
+
+class _Formula:
+    """Some conditions on the same nodes, which differ only in their ``Constant``s."""
 
     def __init__(
         self,
-        conditions: EssentialConditions,
-        mu: Array,
-        expressions: list[Any],
-        operators: list[tuple[slice, Operator]],
+        context: AssemblyContext,
+        nodes: ConstrainedNodes,
+        formula: Any,
+        conditions: Sequence[Condition],
     ) -> None:
-        self._evaluate, self.operators = lambda: conditions.values(mu, expressions), operators
+        levels = [level for condition in conditions for level in condition.levels]
+        self.entries = np.ix_(levels, nodes.rows)
+        self._numbers = [(c.levels, _numbers(c.expression)) for c in conditions]
+        values = list(map(expand, entries_of(formula)))
+        chosen = nodes.components[:, None] == np.arange(len(values))
+        rows = np.where(chosen, np.arange(len(chosen))[:, None], -1)
+        rule = Rule(context, nodes, np.ones(len(rows)), values, rows, _numbers(formula))
+        self.operator = Operator(context, [rule], len(rows), levels)
 
     def reload(self) -> None:
-        self.fixed, self.is_finite = (values := self._evaluate()), np.isfinite(values).all()
-        for _, operator in self.operators:
-            operator.reload()
+        self.operator.reload()
+        for levels, numbers in self._numbers:
+            self.operator.numbers[levels.start : levels.stop] = list(map(float, numbers))
 
-    def added(self, values: Array, mu: Array, shift: Array | None) -> Array:
-        for levels, operator in self.operators:
-            operator.apply(values[levels], mu, None, None, shift)
+
+class _Data:
+    """The `fixed` values, and the `formulas` of the others."""
+
+    def __init__(self, evaluate: Callable[[], Array], formulas: Sequence[_Formula]) -> None:
+        self._evaluate, self.formulas = evaluate, formulas
+
+    def reload(self) -> None:
+        self.fixed = self._evaluate()
+        self.is_finite = np.isfinite(self.fixed).all()
+        for formula in self.formulas:
+            formula.reload()
+
+    def filled(self, values: Array, mu: Array, shift: Array | None) -> Array:
+        for formula in self.formulas:
+            rows = np.zeros(formula.operator.shape)
+            values[formula.entries] = formula.operator.apply(rows, mu, None, None, shift)
         return values

@@ -50,6 +50,7 @@ class Rule:
     """Some expressions at weighted points, or an integrand with a test function.
 
     Each expression at each point adds to one row, or to none if its entry of `rows` is -1.
+    `numbers` are ``Constant``s that have a value for each level, as the symbols of time do.
     """
 
     def __init__(
@@ -59,15 +60,17 @@ class Rule:
         weights: Array,
         expressions: Sequence[Any],
         rows: Array | None = None,
+        numbers: Sequence[Any] = (),
     ) -> None:
         symbols, space = context.symbols, context.step.space
+        self.times = [*symbols.at_levels, *numbers]
         self.function = function = Staged(
             context.dofs.comm,
             expressions,
             context.state,
             symbols.fields,
             symbols.index,
-            symbols.at_levels,
+            self.times,
         )
         self._points, self._weights = points, weights
         sources = dict(zip(context.state, (NOW, BEFORE), strict=True))
@@ -89,7 +92,7 @@ class Rule:
             ones = sp.csr_array((np.ones(len(used)), (used, own[used])), (len(own), own.max() + 2))
             index, values = bases.laid_out([ones])
             self.tests.append(Table(NOW, index, [flux], values))
-        times = {symbol: -2 - row for row, symbol in enumerate(symbols.at_levels)}
+        times = {symbol: -2 - row for row, symbol in enumerate(self.times)}
         #: Where each scalar comes from, as ``operator.c`` has it.
         self.sources = [(symbols.index | times).get(symbol, -1) for symbol, _ in function.scalars]
         self._known = points.evaluator(function.known) if function.known else None
@@ -147,13 +150,17 @@ class Operator(Memory):
         self._places, self._bases = places, dict[int, int]()
         self._data: list[tuple[Rule, Array, Array]] = []
         size, count = context.dofs.size, context.parameters.size
-        times = np.transpose(list(context.symbols.at_levels.values()))
+        own = context.symbols.at_levels
+        times = self.array(context.levels.count, len(rules[0].times if rules else own))
+        times[:, : len(own)] = np.transpose(list(own.values()))
+        #: The values of the rules' `numbers`, with a row for each level of the model.
+        self.numbers = times[:, len(own) :]
         looks_back = any(table.source == BEFORE for rule in rules for table in rule.trials)
         self._struct = C.Operator(
             *(rows, size, count, times.shape[1], DEPTH, len(levels), len(rules), looks_back, 0, 0),
             self.integers(levels),
             self.structs(list(map(self._rule, rules))),
-            *(self.copy(times), self.copy(context.levels.history)),
+            *(times.ctypes.data, self.copy(context.levels.history)),
             *(self.zeros(n) for n in (count, rows + 1, size, size, max(size, count))),
         )
         self.address = ctypes.addressof(self._struct)

@@ -157,7 +157,7 @@ class TimeLevels:
     @property
     def changes(self) -> float:
         """The share of the levels whose dt is not that of the level before."""
-        return (1 + np.count_nonzero(np.diff(self.dt))) / self.count
+        return (1 + int(np.count_nonzero(np.diff(self.dt)))) / self.count
 
     def from_rest(self) -> TimeLevels:
         """Return the same levels, of which the first is solved too: it is a steady state."""

@@ -6,7 +6,9 @@ machine. They are those of one core in about 2025, and only their ratios count.
 
 from __future__ import annotations
 
+from ...codegen.dependencies import NotReducible
 from ...maps.full_order import FullOrderMap
+from .full_solves import require_few_parameters
 from .greedy import expected_solves
 
 #: The evaluations of a default run, which a calibration's set-up must repay. It serves all runs.
@@ -21,12 +23,19 @@ _LINEAR_LEVEL, _NEW_MATRIX, _NONLINEAR_LEVEL = 3e-7, 5e-6, 1e-6
 _TRIALS = 6000
 
 
-def repays(full: FullOrderMap, evaluations: int) -> bool:
-    """Tell whether a training and some reduced evaluations take less time than as many in full."""
+def is_wasted(full: FullOrderMap, evaluations: int) -> bool:
+    """Tell whether some full solves are quicker than a training and as many reduced ones.
+
+    A training that is refused at once takes no time, and says why.
+    """
+    try:
+        require_few_parameters(full.bound)
+    except NotReducible:
+        return False
     fine = full.bound.problem.fine
     level = (
         _LINEAR_LEVEL + _NEW_MATRIX * fine.levels.changes if fine.is_affine else _NONLINEAR_LEVEL
     )
     reduced = level * fine.levels.count
     training = _FITTING + expected_solves(len(full.bound.sources)) * full.seconds
-    return training + (_TRIALS + evaluations) * reduced < evaluations * full.seconds
+    return training + (_TRIALS + evaluations) * reduced >= evaluations * full.seconds

@@ -13,6 +13,7 @@ from ...data.structure import Array
 from ...estimation.expansion import Expansion
 from ...fem.solvers.equation import Equation
 from ...fem.solvers.linearisation import Linearisation
+from ...maps.bound import BoundProblem
 from ...maps.coarse import CoarseMap
 from ...maps.full_order import FullOrderMap
 from ...runtime.errors import SolveError
@@ -41,8 +42,10 @@ class Solution:
     paths: dict[str, Array]
 
 
-def _require_few_coefficients(equation: Equation, sampled: set[int]) -> None:
-    """Refuse at once where no small basis is likely, and a full solve is quick anyway."""
+def require_few_parameters(bound: BoundProblem) -> None:
+    """Refuse a field. Refuse too where no small basis is likely, and a full solve is quick."""
+    equation, sampled = bound.problem.fine, bound.sampled
+    require_no_field(bound.problem.parameters, sampled)
     if not equation.levels.steady or equation.dofs.space.dim() > _FEW_UNKNOWNS:
         return
     if len(sampled) > _MOST_COEFFICIENTS:
@@ -56,8 +59,7 @@ class FullSolver:
 
     def __init__(self, full: FullOrderMap | CoarseMap) -> None:
         self.full, self._bound, self._problem = full, full.bound, full.bound.problem
-        require_no_field(self._problem.parameters, self._bound.sampled)
-        _require_few_coefficients(self._problem.fine, self._bound.sampled)
+        require_few_parameters(self._bound)
         with self._bound.working():
             self.systems = Systems(self._bound, full.add_systems)
         #: From `x` to the index of its linearisation point, if there are several.

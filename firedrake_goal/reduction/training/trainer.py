@@ -82,7 +82,7 @@ class Trainer:
                 self._solver(fine).known[x.tobytes()] = state
 
     def _greedy(self, full: Any) -> Greedy:
-        obstacle = self.obstacle or cost.NOT_REPAID * (not cost.repays(full, cost.RUN))
+        obstacle = self.obstacle or cost.NOT_REPAID * cost.is_wasted(full, cost.RUN)
         obstacle = obstacle if full.bound.sampled else _CONSTANT
         return Greedy(full, self.pool, self.progress, obstacle, self._solver)
 

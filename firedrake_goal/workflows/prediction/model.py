@@ -90,7 +90,7 @@ class FineModel:
         """Say why not to train a reduced model that is to be exact at some rows, if so."""
         if self._of_same_qoi and self._of_same_qoi.has_failed:
             return "the calibration found no small basis"
-        return "" if cost.repays(self.full, len(np.unique(rows, axis=0))) else cost.NOT_REPAID
+        return cost.NOT_REPAID * cost.is_wasted(self.full, len(np.unique(rows, axis=0)))
 
     def refine(self, x: Array, goal: Goal) -> None:
         """Go on with a mesh and steps that meet a goal at `x`."""

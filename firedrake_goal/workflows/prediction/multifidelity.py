@@ -46,7 +46,7 @@ def mean_of(
     """Return the mean of each entry of Q(u) with its standard error, and Q(u) at some draws."""
     priors = draws.priors
     saved = (count if priors else len(np.unique(draws.rows, axis=0))) - solves
-    solves_all = not cost.repays(model.full, saved) if reduce else not priors and saved <= 0
+    solves_all = cost.is_wasted(model.full, saved) if reduce else not priors and saved <= 0
     surrogate = _exact(model) if solves_all else _surrogate(model, draws.rows) if reduce else None
     if priors and not surrogate:
         values = _solved(model, np.vstack([priors.draw(1, rng) for _ in range(solves)]))

@@ -95,10 +95,15 @@ class Problem:
         return self.qoi if self.transfer.identity else TransferredQuantity(self.qoi, self.transfer)
 
     @contextmanager
-    def working(self, input_values: InputValues | None = None) -> Iterator[InputValues]:
-        """Compute off the user's tape, with their Functions as they are or as in `input_values`."""
+    def working(
+        self, input_values: InputValues | None = None, typical: Array | None = None
+    ) -> Iterator[InputValues]:
+        """Compute off the user's tape, with their Functions as they are or as in `input_values`.
+
+        Many solves may be about to lie near the parameters `typical`.
+        """
         input_values = self.inputs.read() if input_values is None else input_values
-        with private_tape(), self.inputs.as_in(input_values):
+        with private_tape(), self.inputs.as_in(input_values), self.fine.near(typical):
             if input_values is not self._seen:
                 self._seen = input_values
                 self._latest.clear()
@@ -110,7 +115,9 @@ class Problem:
             # In parallel, PETSc frees nothing until all ranks ask it to.
             PETSc.garbage_cleanup(self.dofs.comm)
 
-    def quickly[T](self, compute: Callable[[], T], input_values: InputValues) -> T:
+    def quickly[T](
+        self, compute: Callable[[], T], input_values: InputValues, typical: Array | None = None
+    ) -> T:
         """Return what the fine model's compiled parts compute, in `working` only if they decline.
 
         They hold copies of the user's data, so they need no look at those.
@@ -118,7 +125,7 @@ class Problem:
         if input_values is self._seen and self.fine.gate.is_whole:
             with suppress(NotReducible), self.fine.gate.only("compiled"):
                 return compute()
-        with self.working(input_values):
+        with self.working(input_values, typical):
             return compute()
 
     def remember(

@@ -35,9 +35,14 @@ class BoundProblem:
         """The positions of the sampled entries of `mu`. A field has its first one only."""
         return self.problem.parameters.leading(self.targets)
 
+    @cached_property
+    def _own_typical(self) -> Array:
+        """A copy that no bound problem with other inputs shares."""
+        return self.typical.copy()
+
     def working(self) -> Any:
         """Return the context that all solves need."""
-        return self.problem.working(self.input_values)
+        return self.problem.working(self.input_values, self._own_typical)
 
     def on(self, problem: Problem) -> BoundProblem:
         """Return the same for the problem on other steps."""
@@ -56,7 +61,7 @@ class BoundProblem:
 
     def quickly[T](self, compute: Callable[[], T]) -> T:
         """See `Problem`."""
-        return self.problem.quickly(compute, self.input_values)
+        return self.problem.quickly(compute, self.input_values, self._own_typical)
 
     def derivative(
         self, x: Array, predictions: Array, jacobian: Jacobian, of_fine: bool = False

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 from itertools import product
 from typing import Any
@@ -59,6 +60,7 @@ class Equation:
         self.indices = context.indices(
             steps.form, *essential.expressions, *(self.initial.expressions if self.initial else ())
         )
+        self._typical: Array | None = None
         # What the step solver holds: the Jacobian at a state, or one that will do for a next step.
         self._linearised_at: tuple[Any, list[Array]] | None = None
         self._reusable_for: tuple[bytes, int, float] | None = None
@@ -127,18 +129,56 @@ class Equation:
         self.forget()
         starts = (np.where(self.free[level], start, data) for start in fast)
         iterates = [Iterate(level, start, before) for start in starts]
-        if not self._suits_chord(iterates[0]):
-            return self._solve_by_snes(mu, level, data, before, safe, plain=True)
-        for u in iterates:
-            if self._chord_newton(u, reuse and u is iterates[0]):
+        exact, options = self._needs_exact_steps(iterates[0]), self.options
+        for u in iterates if exact or options.own_newton and options.converges else ():
+            keep = not exact and self._has_typical_preconditioner(mu)
+            converged = self._chord_newton(u, reuse and u is iterates[0], not exact, keep)
+            if converged and (exact or not self._unfinished(u)):
                 self._reusable_for = (mu.tobytes(), level + 1, dt) if level else None
-                if self.linear and self._jacobian_times.keys() <= {self.context.symbols.dt}:
+                if (
+                    exact
+                    and self.linear
+                    and self._jacobian_times.keys() <= {self.context.symbols.dt}
+                ):
                     # The adjoint can use the same factors.
-                    self._linearised_at = (self._jacobian_key(mu, level), [])
+                    self._linearised_at = ((False, *self._jacobian_key(mu, level)), [])
                 self._solved = u
                 return u.now
+        if not exact:
+            return self._solve_by_snes(mu, level, data, before, safe, plain=True)
         # Unless it is in time, plain Newton has just had its turn.
         return self._solve_by_snes(mu, level, data, before, safe[-1:], level > 0)
+
+    @contextmanager
+    def near(self, typical: Array | None) -> Iterator[None]:
+        """Expect solves near some parameters. With other inputs, they must be another array."""
+        before, self._typical = self._typical, typical
+        try:
+            yield
+        finally:
+            self._typical = before
+
+    def _has_typical_preconditioner(self, mu: Array) -> bool:
+        """Try to start from the preconditioner of the first guess at the typical parameters.
+
+        Multigrid's set-up can cost as much as the rest of a solve. With that of the last solve, the
+        last digits would depend on the order of the solves.
+        """
+        typical, solver = self._typical, self._step_solver
+        if typical is None or not (self.levels.steady and isinstance(solver, ConfiguredStepSolver)):
+            return False
+
+        def load() -> None:
+            data = self.data(typical)
+            guess = (
+                np.where(self.free, self.initial.values(typical), data) if self.initial else data
+            )
+            self.context.symbols.set_parameters(typical)
+            self.steps.load(0, guess)
+
+        found = solver.precondition(typical, load)
+        self.context.symbols.set_parameters(mu)
+        return found
 
     def _require_regular(self, mu: Array, u: Array) -> None:
         """Refuse a steady state that is one of many, as in an insulated body."""
@@ -149,8 +189,8 @@ class Equation:
             cause = f"its matrix is singular there{_NO_STEADY_STATE}"
             raise self.context.failure(mu, "solve", cause, 0) from None
 
-    def _suits_chord(self, start: Iterate) -> bool:
-        """Tell whether to try our own iteration before Firedrake's."""
+    def _needs_exact_steps(self, start: Iterate) -> bool:
+        """Tell whether to try our own iteration with linear solves of full accuracy."""
         if not self.options.own_newton:
             return False
         # Ours refines each iterative linear solve component by component, and SNES's does not.
@@ -265,9 +305,13 @@ class Equation:
         iterations = self.levels.count * (1 if self.linear else _NEWTON_STEPS)
         return iterations * (_PER_ITERATION + _PER_UNKNOWN * self.dofs.space.dim())
 
-    def solver_at(self, mu: Array, level: int, pair: Pair) -> Any:
-        """Return the step solver for the loaded state, updated only if the Jacobian is new."""
-        key, known = self._jacobian_key(mu, level), self._linearised_at
+    def solver_at(self, mu: Array, level: int, pair: Pair, rough: bool = False) -> Any:
+        """Return the step solver for the loaded state, updated only if the Jacobian is new.
+
+        For `rough` solves it may have the preconditioner of another state.
+        """
+        rough &= not self.options.direct
+        key, known = (rough, *self._jacobian_key(mu, level)), self._linearised_at
         states = [pair[lag] for lag in self._jacobian_lags if pair[lag] is not None]
         if (
             not known
@@ -275,7 +319,9 @@ class Equation:
             or self.dofs.any(not all(map(np.array_equal, known[1], states)))
         ):
             self.forget()
-            self._step_solver.update()
+            if nearby := rough and self._has_typical_preconditioner(mu):
+                self.steps.load_pairs(level, pair)
+            self._step_solver.update(nearby)
             self._linearised_at = (key, [state.copy() for state in states])
         return self._step_solver
 
@@ -325,6 +371,13 @@ class Reassembled(Linearisation):
     def solve_step(self, b: Array, transposed: bool) -> Array:
         """See `Linearisation`."""
         return self._equation.solver_at(self.mu, self._level, self._pair).solve(b, transposed)
+
+    def solve_roughly(self, b: Array) -> Array:
+        """See `Linearisation`."""
+        # One norm over several fields could leave a small one without any digit.
+        if len(self.dofs.fields) > 1 or not self._equation.options.converges:
+            return self.solve_step(b, False)
+        return self._equation.solver_at(self.mu, self._level, self._pair, True).solve_roughly(b)
 
     def solve_steps(self, loads: Array, transposed: bool) -> Array:
         """See `Linearisation`."""

@@ -50,6 +50,10 @@ class Linearisation(ABC):
         """Take `solve_step` for a stack of loads."""
         return np.array([self.solve_step(b, transposed) for b in loads])
 
+    def solve_roughly(self, b: Array) -> Array:
+        """Take `solve_step` with A, where four digits will do."""
+        return self.solve_step(b, False)
+
     def start_sweep(self) -> None:  # noqa: B027
         """Note that the next steps belong to new loads, so earlier solutions are no guide."""
 
@@ -155,10 +159,10 @@ class LastStep:
         return self._select().product(vector, None) * self.free
 
     def solve(self, load: Array) -> Array:
-        """Solve with it."""
+        """Solve with it, to a few digits at least."""
         step, nullspace = self._select(), self._step.nullspace
         with step.reporting("linearised solve", len(step.free) - 1):
-            solution = step.solve_step(nullspace.remove(load * self.free, self._left), False)
+            solution = step.solve_roughly(nullspace.remove(load * self.free, self._left))
         return nullspace.remove(solution, nullspace.right)
 
     def least_variation(self, sizes: Array) -> Array:

@@ -100,12 +100,18 @@ class ChordNewton:
         self._noise: Array | None = None
         # The norm of the residual in each iteration of the last solve.
         self._residuals: list[float] = []
+        self._rough = False
 
-    def __call__(self, u: Iterate, reuse: bool) -> bool:
-        """Iterate on ``u.now``, perhaps with the last Jacobian, and tell if that converged."""
-        start = Iterate(u.level, u.now, u.before)
+    def __call__(self, u: Iterate, reuse: bool, rough: bool = False, keep: bool = False) -> bool:
+        """Iterate on ``u.now``, perhaps with the last Jacobian, and tell if that converged.
+
+        With `rough` linear solves it is an inexact Newton method, which keeps its preconditioner.
+        It may `keep` the present one, too.
+        """
+        start, self._rough = Iterate(u.level, u.now, u.before), rough
+        tolerance = _COMPONENT_TOLERANCE if rough else _TOLERANCE
         try:
-            converged = self._iterate(u, reuse, _TOLERANCE, from_snes=False)
+            converged = self._iterate(u, reuse, tolerance, from_snes=False, keep=keep)
         except LinearSolveFailure:
             return False
         return converged and not self._has_run_away(start, u.now)
@@ -124,7 +130,7 @@ class ChordNewton:
 
         `tolerance` is the user's, or 0.
         """
-        start, tolerance = u.now, max(_STEP_TOLERANCE, tolerance)
+        start, tolerance, self._rough = u.now, max(_STEP_TOLERANCE, tolerance), False
         if self._is_balanced(u, _BALANCED * tolerance / _STEP_TOLERANCE):
             return True
         try:
@@ -133,7 +139,9 @@ class ChordNewton:
             # If there is no Newton step from SNES's solution, nothing speaks against that.
             return u.now is start
 
-    def _iterate(self, u: Iterate, reuse: bool, tolerance: float, from_snes: bool) -> bool:
+    def _iterate(
+        self, u: Iterate, reuse: bool, tolerance: float, from_snes: bool, keep: bool = False
+    ) -> bool:
         norms, marching = self._dofs.norms, u.level > 0 and not from_snes
         largest = norms(u.now)
         previous = np.full_like(largest, np.inf)
@@ -147,7 +155,7 @@ class ChordNewton:
             u.path.append(state)
             self._steps.load_pairs(u.level, u.pair)
             if fresh:
-                self._solver.update()
+                self._solver.update(nearby=keep or self._rough and iteration > 0)
                 self._left = self._nullspace.left(lambda x: self._solver.product(x, True))
             residual = self._residual(u)
             residuals.append(float(np.hypot.reduce(norms(residual))))
@@ -166,7 +174,8 @@ class ChordNewton:
             size, before, scale = np.hypot.reduce([sizes, previous, scales], axis=1)[:, None]
             # A short step after a wild one is no rate of convergence, unless the residual fell too.
             fell = residuals[-1] <= _FAST * min(residuals[:-1], default=np.inf)
-            converged, rates = _judge(size, before, scale, tolerance, fell)
+            near = tolerance**0.5 if self._rough else _NEAR
+            converged, rates = _judge(size, before, scale, tolerance, near * fell)
             small = fresh and bool(size[0] <= _STEP_TOLERANCE * scale[0])
             by_component |= bool(converged.all()) and len(sizes) > 1
             by_component |= small and bool(rates[0] > _STALLED)
@@ -210,7 +219,7 @@ class ChordNewton:
         return self._nullspace.remove(residual, self._left)
 
     def _update(self, residual: Array) -> Array:
-        solution = self._solver.solve(residual)
+        solution = (self._solver.solve_roughly if self._rough else self._solver.solve)(residual)
         return self._nullspace.remove(solution, self._nullspace.right)
 
     def _load(self, u: Iterate, state: Array) -> None:
@@ -253,7 +262,9 @@ class ChordNewton:
     def has_disparate_scales(self, u: Iterate) -> bool:
         """Tell whether some components' equations are too small to count in one norm over all."""
         sizes = np.maximum(*self._sizes(u, u.now))
-        return bool(sizes.max() > _DISPARITY * sizes[sizes > 0].min(initial=np.inf))
+        # Across the load, a vector at rest has a residual of round-off.
+        floor = ROUND_OFF * sizes.max() * (len(self._dofs.fields) == 1)
+        return bool(sizes.max() > _DISPARITY * sizes[sizes > floor].min(initial=np.inf))
 
     def _sizes(self, u: Iterate, values: Array) -> tuple[Array, Array]:
         """Return the norms of each component's residual, and of its terms for some values."""
@@ -288,12 +299,15 @@ class ChordNewton:
 
 
 def _judge(
-    sizes: Array, previous: Array, scales: Array, tolerance: float, foretell: bool = True
+    sizes: Array, previous: Array, scales: Array, tolerance: float, near: float = _NEAR
 ) -> tuple[Array, Array]:
-    """Tell which updates show convergence, and by what factor they shrank from the `previous`."""
+    """Tell which updates show convergence, and by what factor they shrank from the `previous`.
+
+    An update that is `near` zero foretells the next one.
+    """
     with np.errstate(all="ignore"):
         rates = np.where(sizes > 0, sizes / previous, 0)
-    foretold = foretell & (rates > 0) & (rates < _FAST) & (sizes <= _NEAR * scales)
+    foretold = (rates > 0) & (rates < _FAST) & (sizes <= near * scales)
     return sizes * np.where(foretold, rates, 1) <= tolerance * scales, rates
 
 

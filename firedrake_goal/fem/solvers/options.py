@@ -23,6 +23,8 @@ _MET = {
     _FACTOR: (DEFAULT_DIRECT_SOLVER, "petsc"),
     "snes_linesearch_type": ("basic", "none"),
 }
+# Three of Newton's last steps reach round-off if each linear solve gains this factor.
+_FORCING = 1e-4
 
 
 class Options:
@@ -57,6 +59,15 @@ class Options:
             )
         #: Whether the user left the nonlinear iteration to us.
         self.own_newton = not any(key.startswith("snes_") for key in given)
+        #: The relative tolerance of the linear solves in Newton's method.
+        self.forcing = float(given.get("ksp_rtol", _FORCING))
+        #: Whether the user's Krylov method ends only once it has gained a few digits.
+        self.converges = (
+            self.forcing <= _FORCING
+            and given.get("ksp_type", "preonly") != "preonly"
+            and given.get("ksp_norm_type") != "none"
+            and "ksp_convergence_test" not in given
+        )
         #: Whether the user asks for a set number of iterations, and not for convergence.
         self.fixed_iterations = (
             given.get("snes_type") == "ksponly" or given.get("snes_convergence_test") == "skip"

@@ -22,8 +22,9 @@ from ..fem.solvers.linearisation import LastStep
 from ..runtime.messages import unlimited
 from .basis.layout import Columns, Layout, Record
 from .basis.modes import Basis
-from .integrands import Integrand, Operator
-from .quadrature.rule_fitting import Rule, RuleFitter, Samples
+from .integrands import Operator
+from .quadrature.rule_fitting import Rule, RuleFitter
+from .quadrature.trials import Samples
 from .systems import System, Systems
 
 # The error of Newton's method, as a share of the basis's. It adds up over the time steps.
@@ -49,38 +50,22 @@ class Projection:
         self._systems, self.bases, self.samples = systems, bases, samples
         self._dofs = systems.context.dofs
         self._functions = [integrand.function for integrand in systems.integrands]
-        self._vectors = Memo(lambda key: self._carried(*key))
-        self._tables = Memo(lambda key: key[0].tabulate(self._vectors[key[1], key[0].context]))
-        self._terms = Memo(lambda key: self._project(*key))
-        jacobians = Memo(
-            lambda name: self._tested(name, [steps[name].product(v) for v in self._modes(name)])
-        )
-        self._fitter = RuleFitter(systems, bases, samples, self._tables, jacobians)
-
-    def _modes(self, name: str) -> Array:
-        return self.bases[name].vectors[: self.bases[name].size]
-
-    def _tested(self, name: str, rows: Any) -> Array:
-        modes = self._modes(name)
-        return self._dofs.sum(np.reshape(rows, (len(rows), modes.shape[1])) @ modes.T)
-
-    def _carried(self, name: str, context: AssemblyContext) -> Array:
-        vectors = self.bases[name].vectors
-        own = self._systems.systems[name].context is context
-        return (
-            vectors
-            if own
-            else self._systems.problem.transfer.prolong(vectors, self._systems.scalars.mu)
-        )
+        # Nothing refers back to this, so its tables are freed as soon as it is dropped.
+        self._vectors = Memo(lambda key: _carried(systems, bases, *key))
+        self._terms: dict[Any, list[Any]] = {}
+        jacobians = Memo(lambda name: bases[name].projected(steps[name].product))
+        self._fitter = RuleFitter(systems, samples, self._vectors, jacobians)
 
     def _project(self, part: Operator, name: str | None, centre: Centre) -> list[Any]:
         """Return each term's coefficient, offset and slopes, tested with the modes of `name`."""
 
         def tested(rows: Array) -> Array:
-            if not np.isfinite(rows := self._tested(name, rows) if name else rows).all():
+            if not np.isfinite(rows := self.bases[name].tested(rows) if name else rows).all():
                 raise NotReducible("a term of the split form is not finite")
             return rows
 
+        if (key := (part, name, centre)) in self._terms:
+            return self._terms[key]
         found = []
         for coefficient, term in part.terms:
             slopes = {}
@@ -89,6 +74,7 @@ class Projection:
                 vectors = self._vectors[source[0], part.rows.context]
                 slopes[source] = np.array(list(map(tested, slope.apply(centre, vectors))))
             found.append((coefficient, tested(term.offset(centre)), slopes))
+        self._terms[key] = found
         return found
 
     def model(self, columns: Columns, tolerance: float, accuracy: Array, small: bool) -> Record:
@@ -112,7 +98,7 @@ class Projection:
                 output.value,
                 None,
                 np.arange(output.part.width),
-                fitter.output(layout, output, tolerance, accuracy, rng),
+                fitter.output(layout, output, tolerance, accuracy, small),
             )
             for output in systems.outputs
         ]
@@ -164,8 +150,7 @@ class Projection:
         self, layout: Layout, part: Operator, name: str | None, rows: Array, rules: list[Rule]
     ) -> list[Record]:
         """Return the record of some `rows` of an operator at each centre."""
-        pairs = zip(part.integrands, rules, strict=True)
-        records = [self._rule(layout, integrand, name, *rule) for integrand, rule in pairs]
+        records = [self._rule(layout, name, rule) for rule in rules]
         shared = {
             "rows": len(rows),
             "levels": np.array(part.rows.levels),
@@ -174,7 +159,7 @@ class Projection:
 
         def at(centre: Centre) -> Record:
             vectors, matrices = [], []
-            for coefficient, offset, slopes in self._terms[part, name, centre]:
+            for coefficient, offset, slopes in self._project(part, name, centre):
                 if offset.any():
                     vectors.append({"coefficient": coefficient, "values": offset[:, rows]})
                 matrices += [
@@ -186,9 +171,9 @@ class Projection:
         centres = self._systems.centres
         return list(map(at, centres)) if part.rows.known else [at(centres[0])] * len(centres)
 
-    def _rule(
-        self, layout: Layout, integrand: Integrand, name: str | None, points: Array, weights: Array
-    ) -> Record:
+    def _rule(self, layout: Layout, name: str | None, rule: Rule) -> Record:
+        tabulated, points, weights = rule
+        integrand = tabulated.integrand
         spread = isinstance(integrand.points, QuadraturePoints)
 
         def gathered(values: Array) -> Array:
@@ -196,7 +181,7 @@ class Projection:
             return np.concatenate(comm.allgather(values), axis=-1) if spread else values
 
         def table(system: str, slot: Slot, rows: Array) -> Array:
-            return gathered(self._tables[integrand, system][slot][np.ix_(rows, points)])
+            return gathered(tabulated.values[system][slot][np.ix_(rows, points)])
 
         tables = []
         for position, (system, lag, slot) in enumerate(integrand.states):
@@ -221,10 +206,19 @@ class Projection:
             ]
         elif spread:
             tests = [weights[:, None]]
-        known = gathered(integrand.known[:, points])
+        known = gathered(tabulated.known[:, points])
         return {
             "function": self._functions.index(integrand.function),
             "known": known,
             "tables": tables,
             "tests": tests,
         }
+
+
+def _carried(
+    systems: Systems, bases: Mapping[str, Basis], name: str, context: AssemblyContext
+) -> Array:
+    """Return a system's vectors in the space of a context."""
+    if systems.systems[name].context is context:
+        return bases[name].vectors
+    return systems.problem.transfer.prolong(bases[name].vectors, systems.scalars.mu)

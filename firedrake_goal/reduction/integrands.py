@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -12,12 +13,15 @@ import ufl
 
 from ..affine.separation import Monomial
 from ..affine.terms import Decomposition, sampled_symbols
+from ..codegen.dependencies import NotReducible
 from ..codegen.pointwise import Pointwise, Slot, scalar_value
 from ..data.structure import Array
 from ..fem.assembly.context import AssemblyContext
 from ..fem.assembly.dofs import write
 from ..fem.assembly.points import PointSet, QuadraturePoints, Sensors
 from ..model.expressions import is_zero
+from ..runtime.errors import ModelError
+from ..runtime.memory import require_memory
 
 #: The name of a system, and 0 for its state at a time level or 1 for the state before.
 Source = tuple[str, int]
@@ -82,6 +86,7 @@ class Integrand:
     ) -> None:
         self.context, self.points, self.function = context, points, function
         self.scalar_positions, self._mu = scalars.positions(function), scalars.mu
+        self._sources = {placeholder: sources[placeholder] for placeholder, _ in function.states}
         #: The system, the lag and the slot of each state value.
         self.states = [(*sources[placeholder], slot) for placeholder, slot in function.states]
         self._slots = list(dict.fromkeys([*(slot for *_, slot in self.states), *function.tests]))
@@ -100,23 +105,37 @@ class Integrand:
         return np.ones(self.known.shape[1])
 
     @cached_property
-    def _evaluate(self) -> tuple[Any, Callable[[], Array]]:
+    def _evaluate(self) -> tuple[Any, Callable[..., Array]]:
         function = fd.Function(self.context.step.space)
         return function, self.points.evaluator([slot.of(function) for slot in self._slots])
 
-    def tabulate(self, vectors: Array) -> dict[Slot, Array]:
-        """Return each slot's values for some vectors, with a row for each."""
+    def tabulate(self, vectors: Array, points: Array | None = None) -> dict[Slot, Array]:
+        """Return each slot's values at some `points` or all, with a row for each vector."""
         function, evaluate = self._evaluate
-        tables = np.empty((len(self._slots), len(vectors), self.known.shape[1]))
+        shape = len(self._slots), len(vectors), len(self.weights if points is None else points)
+        try:
+            what = "its tables at the quadrature points"
+            require_memory(2 * 8.0 * math.prod(shape), what, "", self.context.dofs.comm)
+        except ModelError as refusal:
+            raise NotReducible(str(refusal).rstrip(". ")) from None
+        tables = np.empty(shape)
         for row, vector in enumerate(vectors):
             write(function, vector)
-            tables[:, row] = evaluate()
+            tables[:, row] = evaluate() if points is None else evaluate(points)
         return dict(zip(self._slots, tables, strict=True))
 
-    @property
-    def table_width(self) -> int:
-        """The numbers that `tabulate` returns for each vector."""
-        return len(self._slots) * self.known.shape[1]
+    @cached_property
+    def _assemble(self) -> Callable[[], Any]:
+        assert isinstance(self.points, QuadraturePoints)
+        return self.context.assembler(ufl.Form([self.points.integral]))
+
+    def integral(self, mu: Array, level: int, state: Callable[[str, int], Array]) -> Any:
+        """Assemble the whole integral. `state` gives the vector of each `Source`."""
+        self.context.symbols.set_parameters(mu)
+        self.context.symbols.set_level(level)
+        for placeholder, source in self._sources.items():
+            write(placeholder, state(*source))
+        return self._assemble()
 
 
 class Operator:

@@ -100,6 +100,15 @@ class ReducedMap(ForwardMap):
         parts = pool.map(self.compare, np.split(xs, range(_CHUNK, len(xs), _CHUNK)))
         return Comparison(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def nearest(self, xs: Array) -> Array:
+        """Return the number of the snapshot that is nearest to each row."""
+        return self.distances(xs).argmin(axis=1)
+
+    def distances(self, xs: Array) -> Array:
+        """Return how far each row is from each snapshot."""
+        scales = self.record["guess_scales"]
+        return np.transpose([np.linalg.norm((xs - x) * scales, axis=1) for x in self.snapshots])
+
     def roots(self, xs: Array, starts: Array, plain: bool = False) -> Array:
         """See `NestedModels`."""
         return self._models.roots(xs, starts, plain)

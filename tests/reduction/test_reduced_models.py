@@ -44,6 +44,7 @@ from scipy.stats import halfnorm, lognorm, norm, uniform
 import firedrake_goal as fg
 from firedrake_goal.reduction.codegen.solver import SOURCE
 from firedrake_goal.reduction.outcome import Outcome
+from firedrake_goal.reduction.quadrature import rule_fitting
 from firedrake_goal.reduction.reduced_map import ReducedMap
 from firedrake_goal.reduction.training import pilot, trust
 from firedrake_goal.reduction.training.greedy import Greedy
@@ -521,3 +522,16 @@ def test_a_sink_that_is_off_in_all_snapshots_is_not_missed():
     for limit in hottest - np.array([0.3, 0.6, 1, 2, 5]):
         values = off | {"limit": limit}
         assert reduced.qoi(values) == pytest.approx(slab(values), abs=3e-4)
+
+
+@slow
+def test_a_rule_from_a_sample_of_the_points_and_solves_from_the_reduced_solution(monkeypatch):
+    monkeypatch.setattr(rule_fitting, "_SURVEYED_POINTS", 500)  # The mesh has 1,728.
+    case = cases.diffusion(12)
+    calibration = case.calibration()
+    assert_reduced(calibration, case.plain(1e-10), case.noise)
+    (reduced,) = calibration._maps().forward.parts
+    warm = [solution for solution in reduced.solver.kept.values() if solution.is_warm]
+    assert len(warm) > len(reduced.snapshots) / 2
+    for solution in warm[::4]:
+        assert solution.predictions == pytest.approx(reduced.full(solution.x), rel=1e-9)

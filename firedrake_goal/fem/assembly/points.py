@@ -17,7 +17,6 @@ from ...data.structure import Array
 from ...model.expressions import as_tensor, expand
 from ...model.quadrature import fix_degrees
 from .context import AssemblyContext
-from .dofs import read
 from .essential import EssentialConditions
 
 
@@ -69,11 +68,19 @@ class QuadraturePoints:
             ) from error
 
     def evaluator(self, expressions: Sequence[Any]) -> Callable[[], Array]:
-        """See `PointSet`."""
+        """See `PointSet`. The function also takes the numbers of some points."""
         if not expressions:
             return lambda: np.zeros((0, len(self.weights)))
         weighted = self._weighted(expressions)
-        return lambda: weighted()[:, self._used] / self.weights
+
+        def evaluate(some: Any = slice(None)) -> Array:
+            used, weights = self._used[some], self.weights[some]
+            values = np.empty((len(expressions), len(used)))
+            for row, whole in zip(values, weighted(), strict=True):
+                np.divide(whole[used], weights, out=row)
+            return values
+
+        return evaluate
 
     def matrices(self, expressions: Sequence[Any], space: Any) -> list[sp.csr_array]:
         """See `PointSet`."""
@@ -95,7 +102,8 @@ class QuadraturePoints:
 
     def _weighted(self, expressions: Sequence[Any]) -> Callable[[], Array]:
         assembler = get_assembler(self._tested(expressions))
-        return lambda: read(assembler.assemble()).reshape(-1, len(expressions)).T
+        target, shape = assembler.allocate(), (-1, len(expressions))
+        return lambda: assembler.assemble(tensor=target).dat.data_ro.reshape(shape).T
 
 
 def _quadrature_element(cell: Any, integral: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -168,4 +168,13 @@ class Basis:
 
     def along_modes(self, rows: Array) -> Array:
         """Return the coordinates of some rows' projections onto the modes."""
-        return self._dofs.sum(rows @ self.vectors[: self.size].T) / self._squares
+        return self.tested(rows) / self._squares
+
+    def tested(self, rows: Array) -> Array:
+        """Return the products of some rows with the modes."""
+        return self._dofs.sum(rows @ self.vectors[: self.size].T)
+
+    def projected(self, product: Callable[[Array], Array]) -> Array:
+        """Return a matrix on the modes, with a row for its `product` with each."""
+        rows = [self.tested(product(mode)) for mode in self.vectors[: self.size]]
+        return np.reshape(rows, (self.size, self.size))

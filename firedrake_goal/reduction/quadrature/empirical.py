@@ -18,10 +18,6 @@ from ...runtime.messages import unlimited
 # The greedy fit chooses from this many points. It costs their number times its rows.
 _CANDIDATES = 4000
 
-#: Takes some weights as rows, and some points or None for all. Returns the integrals of a few new
-#: integrands, with a row for each set of weights, and a row of values at those points for each.
-Draw = Callable[[Array, Array | None], tuple[Array, Array]]
-
 
 def sparse_nnls(A: Array, b: Array, most: int) -> Iterator[tuple[float, Array, Array]]:
     """Yield the residual's norm, the columns and their positive weights, as columns are added.
@@ -76,60 +72,44 @@ def fit_rule(
     comm: Any,
     weights: Array,
     fixed: Array,
-    draw: Draw,
-    rows: int,
+    values: Array,
+    integrals: Array,
     tolerance: Callable[[Array], float],
-) -> tuple[Array, Array, bool]:
-    """Return the places of a rule's points on this rank, their weights, and whether it is accurate.
+) -> tuple[Array, bool]:
+    """Return a rule's weight for each candidate point on this rank, and whether it is accurate.
+
+    It takes at most a third as many points as there are integrands, so that it holds beyond them.
 
     Parameters
     ----------
     comm
         The ranks that hold the points.
     weights
-        Those of the full rule, on this rank.
+        Those of the candidates in the full rule.
     fixed
         Weights for points that the rule must hold. They are lowered, as far as those of the full
         rule, if it cannot be accurate with them.
-    draw
-        Gives the integrands.
-    rows
-        How many integrands to fit.
+    values, integrals
+        For each integrand, a row of its values at the candidates, and its full integral.
     tolerance
         Gives the root mean square error that is allowed, from the integrals.
     """
     least = np.minimum(fixed, abs(weights))
-    wanted, sizes = np.array([weights - least, fixed - least]), abs(weights)
-    blocks, integrals, candidates, count = [], [], None, 0
-    for attempt in range(rows):
-        sums, block = draw(wanted, candidates)
-        size = abs(block) @ (sizes if candidates is None else sizes[candidates])
-        totals = comm.allreduce(np.vstack([size + abs(sums[0]), sums]))
-        usable = np.isfinite(totals[0]) & (totals[0] > 0)
-        blocks.append(block[usable])
-        integrals.append(totals[:, usable])
-        count += usable.sum()
-        # A term may be switched off in nearly all draws.
-        last = count >= rows or attempt >= rows // 2 and (len(block) > 1 or attempt == rows - 1)
-        if candidates is None and count and (last or count >= rows // 10):
-            shares = (b / total[0, :, None] for b, total in zip(blocks, integrals, strict=True))
-            squares = sum(np.einsum("ij,ij->j", share, share) for share in shares)
-            candidates = _candidates(comm, np.sqrt(squares) * sizes)
-            blocks = [block[:, candidates] for block in blocks]
-        if last:
-            break
-    if candidates is None:
-        return np.flatnonzero(fixed), fixed[fixed > 0], False
+    held, extra, size = comm.allreduce(
+        np.array([values @ least, values @ (fixed - least), abs(values) @ abs(weights)])
+    )
+    size += abs(b := integrals - held)
+    if not (usable := np.isfinite(size) & (size > 0)).any():
+        return fixed, False
+    values, b, extra, size = values[usable], b[usable], extra[usable], size[usable]
     # A few integrands at far-fetched states must not outweigh all the others.
-    values, (_, b, extra) = np.vstack(blocks), np.hstack(integrals)
-    size = comm.allreduce(abs(values) @ sizes[candidates]) + abs(b)
     scale = np.minimum(1, 2 * np.median(size) / size)
     parts, found = unlimited(comm).gather(values.T * scale), None
     if comm.rank == 0:
         A, allowed = np.ascontiguousarray(np.vstack(parts)), tolerance(b * scale) * np.sqrt(len(b))
         # The other points can make up for only so much extra weight, and less the finer the rule.
         for share in (1, 0.1, 0) if extra.any() else (0,):
-            for step in sparse_nnls(A, (b - share * extra) * scale, min(rows, len(b) + 2) // 3):
+            for step in sparse_nnls(A, (b - share * extra) * scale, (len(b) + 2) // 3):
                 residual, chosen, fitted = step
                 if residual <= allowed and len(chosen):
                     break
@@ -139,12 +119,13 @@ def fit_rule(
     chosen, fitted, share, accurate, starts = comm.bcast(found)
     mine = (starts[comm.rank] <= chosen) & (chosen < starts[comm.rank + 1])
     rule = least + share * (fixed - least)
-    rule[candidates[chosen[mine] - starts[comm.rank]]] += fitted[mine]
-    return np.flatnonzero(rule), rule[rule > 0], accurate
+    rule[chosen[mine] - starts[comm.rank]] += fitted[mine]
+    return rule, accurate
 
 
-def _candidates(comm: Any, importance: Array) -> Array:
-    """Draw points without replacement, in proportion to their importance."""
+def candidates(comm: Any, importance: Array) -> Array:
+    """Draw the points that a fit chooses from, in proportion to their importance."""
     keys = importance / np.random.default_rng([0, comm.rank]).standard_exponential(len(importance))
-    largest = np.sort(np.concatenate(comm.allgather(np.sort(keys)[-_CANDIDATES:])))[-_CANDIDATES:]
-    return np.flatnonzero((keys >= largest[0]) & (keys > 0))
+    own = np.partition(keys, -_CANDIDATES)[-_CANDIDATES:] if len(keys) > _CANDIDATES else keys
+    largest = np.sort(np.concatenate(comm.allgather(own)))[-_CANDIDATES:]
+    return np.flatnonzero(keys >= largest.min(initial=np.inf))

@@ -59,7 +59,7 @@ class Switches:
             )
             self._known = integrand.points.evaluator(function.known)()
 
-    def _values(self, w: Array, scalars: Array) -> Array:
+    def _values(self, points: Array, w: Array, scalars: Array) -> Array:
         """Return each switch's margin and each state's value, from the integrand's own inputs."""
         whole = self._integrand.function
         rows = [row for row, (_, slot) in zip(w, whole.states, strict=True) if not slot.order]
@@ -67,17 +67,17 @@ class Switches:
             function = self._function
             states = w[[whole.states.index(state) for state in function.states]]
             own = scalars[[whole.scalars.index(scalar) for scalar in function.scalars]]
-            rows = [*function(states, self._known, own), *rows]
+            rows = [*function(states, self._known[:, points], own), *rows]
         return np.reshape(rows, (len(rows), w.shape[1]))
 
-    def guards(self, samples: Iterable[tuple[Array, Array, Array]]) -> Array:
-        """Return a weight for each point, which is zero but for the guards of some inputs."""
+    def guards(self, points: Array, samples: Iterable[tuple[Array, Array]]) -> Array:
+        """Return a weight for each of some points. It is zero but for the guards of some inputs."""
         comm, weights = self._integrand.context.dofs.comm, self._integrand.weights
         most = _STATE_GUARDS + _SWITCH_GUARDS * min(2, self.count)
-        points = _guard_points(comm, (self._values(w, s) for w, _, s in samples), most)
-        count, measure = comm.allreduce(np.array([len(points), weights.sum()]))
-        guards = np.zeros_like(weights)
-        guards[points] = measure * min(_WEIGHT, _TOTAL_WEIGHT / max(count, 1))
+        chosen = _guard_points(comm, (self._values(points, w, s) for w, s in samples), most)
+        count, measure = comm.allreduce(np.array([len(chosen), weights.sum()]))
+        guards = np.zeros(len(points))
+        guards[chosen] = measure * min(_WEIGHT, _TOTAL_WEIGHT / max(count, 1))
         return guards
 
 

@@ -1,144 +1,200 @@
-"""Choose what each empirical quadrature rule must integrate, from states near the snapshots."""
+"""Choose what each empirical quadrature rule must integrate, and the points that it may take."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, partial, reduce
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...bayes.stack import slices
+from ...codegen.pointwise import Slot
 from ...data.structure import Array
 from ...fem.assembly.operators import Memo
 from ...fem.assembly.points import QuadraturePoints
 from ..basis.layout import Layout
-from ..basis.modes import Basis
-from ..integrands import Integrand, Operator
+from ..integrands import Integrand, Operator, Scalars
 from ..systems import Output, System, Systems
-from .empirical import Draw, fit_rule
+from .empirical import candidates, fit_rule
 from .guards import Switches
+from .trials import Samples, State, Trial, Trials, with_slope
 
-# The rows of a fit for each basis vector or for each digit of accuracy, and their bounds. A rule
-# takes at most a third as many points, so that it holds beyond its rows.
+# The rows of a fit for each basis vector or for each digit of accuracy, and their bounds.
 _ROWS_PER_VECTOR, _ROWS_PER_DIGIT, _ROWS = 60, 200, (400, 2400)
-# The states that guards are found at.
-_GUARD_SAMPLES = 40
-
-#: The points of one integrand that a rule keeps, and their weights.
-Rule = tuple[Array, Array]
+# Each trial takes an assembly or two. A fit starts with so many for each state of the snapshots,
+# and doubles them until it is accurate or a residual has only so many rows from each.
+_TRIALS_PER_STATE, _FEWEST_ROWS = 2, 8
+# Candidates and guards are chosen among about so many of an integrand's points, at so many states.
+_SURVEYED_POINTS, _SURVEYED_STATES = 40_000, 40
+# A point that those states leave at rest may matter to others. It has this share of the importance.
+_AT_REST = 0.1
 
 
 @dataclass(frozen=True)
-class Samples:
-    """The states that quadrature rules are fitted at.
+class Tables:
+    """An integrand's inputs at some of its points."""
 
-    Attributes
-    ----------
-    mus
-        The parameters of each snapshot.
-    levels
-        The time levels that were kept of each.
-    coordinates
-        For each system, an array with the axes snapshot, level, lag and basis vector. Lag 1 is the
-        state before the level.
-    others
-        More parameters, to pair with those states.
-    """
+    integrand: Integrand
+    #: For each system, the values of its vectors in each slot.
+    values: Mapping[str, Mapping[Slot, Array]]
+    #: The numbers of the points.
+    points: Array
 
-    mus: Array
-    levels: Array
-    coordinates: Mapping[str, Array]
-    others: Array
+    @classmethod
+    def at(cls, integrand: Integrand, vectors: Any, points: Array | None = None) -> Tables:
+        """Return those at some `points`, or at all."""
+        values = Memo(lambda name: integrand.tabulate(vectors[name, integrand.context], points))
+        return cls(
+            integrand, values, np.arange(len(integrand.weights)) if points is None else points
+        )
+
+    def only(self, points: Array) -> Tables:
+        """Return those at some of these points."""
+        values = Memo(lambda name: {s: v[:, points] for s, v in self.values[name].items()})
+        return Tables(self.integrand, values, self.points[points])
+
+    @cached_property
+    def known(self) -> Array:
+        """The known fields, with a column for each point."""
+        return np.ascontiguousarray(self.integrand.known[:, self.points])
+
+    @cached_property
+    def weights(self) -> Array:
+        """The weights of the full rule."""
+        return self.integrand.weights[self.points]
+
+    def slots(self, state: State) -> Array:
+        """Return the values that the integrand takes from a state."""
+        states = self.integrand.states
+        rows = [
+            state.coordinates[name][lag] @ self.values[name][slot] for name, lag, slot in states
+        ]
+        return np.reshape(rows, (len(rows), len(self.weights)))
+
+
+class Rule(NamedTuple):
+    """Some of the points of an integrand's tables, and their weights."""
+
+    tables: Tables
+    points: Array
+    weights: Array
 
 
 class RuleFitter:
-    """Returns the points and weights for each integrand of a residual or of a QoI.
+    """Returns the rule for each integrand of a residual or of a QoI.
 
-    `tables` gives the values of a system's vectors in an integrand's slots, and `jacobians` a
-    typical Jacobian of each system on its modes.
+    `vectors` gives a system's basis in the space of a context, and `jacobians` a typical Jacobian
+    of each system on its modes.
     """
 
     def __init__(
         self,
         systems: Systems,
-        bases: Mapping[str, Basis],
         samples: Samples,
-        tables: Any,
+        vectors: Any,
         jacobians: Any,
     ) -> None:
-        self._systems, self.bases, self.samples = systems, bases, samples
-        self._tables, self._jacobians, self._levels = tables, jacobians, systems.context.levels
-        self._switches = Memo(self._find_switches)
+        self._systems, self._vectors, self._jacobians = systems, vectors, jacobians
+        self._comm = systems.context.dofs.comm
+        self._samples, self._known_trials = samples, dict[Any, Trials]()
+        self._candidates: dict[Operator, tuple[list[Tables], Array]] = {}
+        self._whole = Memo(lambda integrand: Tables.at(integrand, vectors))
+        self._switches = Memo(partial(_find_switches, systems.scalars))
 
-    def _find_switches(self, integrand: Integrand) -> Switches:
-        assert isinstance(integrand.points, QuadraturePoints)
-        scalars = self._systems.scalars
-        integrand.context.symbols.set_parameters(scalars.mu)
-        symbols = [*scalars.sampled(integrand.context), *scalars.times]
-        return Switches(integrand, integrand.points.integral, symbols)
+    def _trials(self, layout: Layout, part: Operator, name: str | None, small: bool) -> Trials:
+        """Return the trials that the rules on the same vectors share, but for the `small` model."""
+        key = part, small, *(columns.tobytes() for columns in layout.columns.values())
+        given = self._systems, self._samples, self._vectors, layout, part, name
+        return self._known_trials.setdefault(key, Trials(*given, seed=int(small)))
 
-    def _near_samples(
-        self, part: Operator, layout: Layout, rng: np.random.Generator
-    ) -> list[tuple[Array, Array, Array]]:
-        """Return the inputs of each integrand, at a random state near the samples."""
-        samples = self.samples
-        read = np.flatnonzero(np.isin(samples.levels, part.rows.levels))
-        (a, b), index, share = (
-            rng.integers(len(samples.mus), size=2),
-            rng.choice(read if len(read) else len(samples.levels)),
-            rng.random(),
-        )
-        mu = samples.mus[a] + share * (samples.mus[b] - samples.mus[a])
-        # The residual of a solution is zero, which any weights would fit. So the parameters move.
-        mu += (
-            rng.integers(2)
-            * rng.random()
-            * (samples.others[rng.integers(len(samples.others))] - mu)
-        )
-        states = {}
-        for name, coordinates in samples.coordinates.items():
-            y = coordinates[a, index] + (1.4 * share - 0.2) * (
-                coordinates[b, index] - coordinates[a, index]
+    def _scalars(self, integrand: Integrand, state: State) -> Array:
+        return self._systems.scalars.values(state.mu, state.level)[integrand.scalar_positions]
+
+    def _inverse(self, name: str, rows: Array) -> Array:
+        """Return the matrix from a residual to the change of state that it causes."""
+        jacobian = self._jacobians[name][np.ix_(rows, rows)]
+        sizes = abs(jacobian).max(axis=0) + np.finfo(float).tiny
+        return np.linalg.pinv(jacobian / sizes) / sizes[:, None]
+
+    def _survey(self, trials: Trials) -> tuple[list[Tables], Array]:
+        """Return tables at points where the integrands matter, and the guards' weights there."""
+        part, name, rng = trials.part, trials.name, np.random.default_rng(1)
+        usable = (trial.state for trial in trials.first(min(_SURVEYED_STATES, trials.known)))
+        states = list(islice(chain(usable, trials.states(rng)), _SURVEYED_STATES))
+        tables, shares = zip(*map(self._sample, part.integrands), strict=True)
+        weights = np.concatenate([abs(t.weights) / s for t, s in zip(tables, shares, strict=True)])
+        inverse = self._inverse(name, np.arange(len(self._jacobians[name]))) if name else np.eye(1)
+        squares = np.zeros(len(weights))
+        for state in states:
+            test = rng.standard_normal((1, len(inverse))) @ inverse.T
+            values = np.hstack(
+                [self._tested(t, name, test, self._fluxes(t, state, None))[0] for t in tables]
             )
-            weights = self.bases[name].weights
-            y[:, : len(weights)] += 0.3 * weights * rng.standard_normal(len(weights))
-            states[name] = y * layout.mask(name)
-        scalars = self._systems.scalars.values(mu, samples.levels[index])
-        return [
-            (self._slots(i, states), i.known, scalars[i.scalar_positions]) for i in part.integrands
-        ]
+            if 0 < (size := self._comm.allreduce(abs(values) @ weights)) < np.inf:
+                squares += (values / size) ** 2
+        importance = np.sqrt(squares) * weights
+        total, count = self._comm.allreduce(np.array([importance.sum(), len(importance)]))
+        drawn = candidates(self._comm, importance + _AT_REST * (total or 1) / max(count, 1))
+        guards = np.concatenate([self._guards(own, states if name else []) for own in tables])
+        kept = np.union1d(drawn, np.flatnonzero(guards))
+        spans = zip(tables, slices([len(own.weights) for own in tables]), strict=True)
+        some = [own.only(kept[(s.start <= kept) & (kept < s.stop)] - s.start) for own, s in spans]
+        return some, guards[kept]
 
-    def _slots(self, integrand: Integrand, states: Mapping[str, Array]) -> Array:
-        w = np.zeros((len(integrand.states), integrand.known.shape[1]))
-        for row, (system, lag, slot) in zip(w, integrand.states, strict=True):
-            if system in states and states[system][lag].any():
-                np.dot(states[system][lag], self._tables[integrand, system][slot], out=row)
-        return w
+    def _sample(self, integrand: Integrand) -> tuple[Tables, float]:
+        """Return the tables at a random share of an integrand's points, and that share."""
+        count, rng = len(integrand.weights), np.random.default_rng([2, self._comm.rank])
+        share = min(1, _SURVEYED_POINTS / max(1, self._comm.allreduce(count)))
+        points = np.flatnonzero(rng.random(count) < share)
+        return Tables.at(integrand, self._vectors, points), share
+
+    def _guards(self, tables: Tables, states: list[State]) -> Array:
+        inputs = ((tables.slots(s), self._scalars(tables.integrand, s)) for s in states)
+        return self._switches[tables.integrand].guards(tables.points, inputs)
+
+    @staticmethod
+    def _tested(tables: Tables, name: str | None, tests: Array, fluxes: Array) -> Array:
+        """Return the integrand at each point, for rows of `fluxes` and of coordinates of tests."""
+        if not name:
+            return fluxes[:, 0]
+        values, slots = tables.values[name], enumerate(tables.integrand.function.tests)
+        terms = ((tests @ values[slot][: len(tests.T)]) * fluxes[:, i] for i, slot in slots)
+        return reduce(np.add, terms)
+
+    def _fluxes(self, tables: Tables, state: State, moved: State | None) -> Array:
+        function, scalars = tables.integrand.function, self._scalars(tables.integrand, state)
+        return with_slope(lambda s: function(tables.slots(s), tables.known, scalars), state, moved)
 
     def _fit(
         self,
-        part: Operator,
-        draw: Draw,
-        rows: float,
+        trials: Trials,
+        rows: Callable[[list[Tables], Trial, int], tuple[Array, Array]],
+        most: int,
         tolerance: Callable[[Array], float],
-        fixed: Array | None = None,
+        guarded: bool = False,
     ) -> tuple[list[Rule], bool]:
-        weights = [integrand.weights for integrand in part.integrands]
-        fixed = 0 * np.concatenate(weights) if fixed is None else fixed
-        count = int(np.clip(rows, *_ROWS))
+        """Fit up to `most` trials. `rows` gives the values and integrals for one of so many."""
+        count, accurate = min(_TRIALS_PER_STATE * trials.known, most), False
         with np.errstate(all="ignore"):
-            points, fitted, accurate = fit_rule(
-                self._systems.context.dofs.comm,
-                np.concatenate(weights),
-                fixed,
-                draw,
-                count,
-                tolerance,
-            )
-        spans = slices([*map(len, weights)])
-        within = [((span.start <= points) & (points < span.stop), span.start) for span in spans]
-        return [(points[w] - start, fitted[w]) for w, start in within], accurate
+            if trials.part not in self._candidates:
+                self._candidates[trials.part] = self._survey(trials)
+            tables, guards = self._candidates[trials.part]
+            weights, fixed = np.concatenate([own.weights for own in tables]), guarded * guards
+            rule = fixed
+            while found := trials.first(count):
+                values, integrals = zip(*(rows(tables, t, len(found)) for t in found), strict=True)
+                rule, accurate = fit_rule(
+                    self._comm, weights, fixed, np.vstack(values), np.hstack(integrals), tolerance
+                )
+                if accurate or count == most:
+                    break
+                count = min(2 * count, most)
+        each = [rule[span] for span in slices([len(own.weights) for own in tables])]
+        pairs = zip(tables, each, strict=True)
+        return [Rule(own, np.flatnonzero(w), w[w > 0]) for own, w in pairs], accurate
 
     def residual(
         self,
@@ -146,91 +202,63 @@ class RuleFitter:
         system: System,
         tolerance: float,
         rng: np.random.Generator,
-        guarded: bool,
+        small: bool,
     ) -> list[Rule]:
         """Fit the residual and the Jacobian's action, as the changes of state that they cause."""
-        name, part, basis = system.name, system.residual, self.bases[system.name]
+        name, part = system.name, system.residual
         assert part
-        rows = layout.unknowns(name)
-        if not part.integrands or not len(rows):
-            return [(np.zeros(0, int), np.zeros(0))] * len(part.integrands)
-        jacobian = self._jacobians[name][np.ix_(rows, rows)]
-        sizes = abs(jacobian).max(axis=0) + np.finfo(float).tiny
-        inverse = np.linalg.pinv(jacobian / sizes) / sizes[:, None]
-        spans = slices([len(integrand.weights) for integrand in part.integrands])
-        gathered: dict[Any, Array] = {}
+        unknowns = layout.unknowns(name)
+        if not part.integrands or not len(unknowns):
+            return []
+        inverse = self._inverse(name, unknowns)
+        wanted = max(_ROWS_PER_VECTOR * len(unknowns), -_ROWS_PER_DIGIT * np.log10(tolerance))
+        wanted = int(np.clip(wanted, *_ROWS))
 
-        def draw(weights: Array, points: Array | None) -> tuple[Array, Array]:
-            sample = self._near_samples(part, layout, rng)
-            direction, tests = np.zeros((2, len(basis.vectors))), np.zeros((8, len(basis.vectors)))
-            direction[0, rows] = np.sqrt(basis.weights[rows]) * rng.standard_normal(len(rows))
-            direction /= np.linalg.norm(direction) * len(self._levels.solved) ** 0.5
-            tests[:, rows] = rng.standard_normal((8, len(rows))) @ inverse.T
-            sums, blocks = np.zeros((len(weights), 8)), []
-            for integrand, inputs, span in zip(part.integrands, sample, spans, strict=True):
-                flux = integrand.function(*inputs)
-                change = integrand.function(*inputs, self._slots(integrand, {name: direction}))
-                own, kept = weights[:, span], _within(points, span)
-                blocks.append(block := np.zeros((8, own[0, kept].size)))
-                for slot, f, df in zip(integrand.function.tests, flux, change, strict=True):
-                    table = self._tables[integrand, name][slot]
-                    # Integrating the basis first spares the tests' values at all points.
-                    integrals = tests @ (table @ np.vstack([own * f, own * df]).T)
-                    sums += np.vstack([integrals[:5, : len(own)], integrals[5:, len(own) :]]).T
-                    if (key := (integrand, slot, points is None)) not in gathered:
-                        gathered[key] = table[:, kept]
-                    tested = tests @ gathered[key]
-                    block[:5] += tested[:5] * f[kept]
-                    block[5:] += tested[5:] * df[kept]
-            return sums, np.hstack(blocks)
+        def rows(tables: list[Tables], trial: Trial, trials: int) -> tuple[Array, Array]:
+            # More rows would only repeat the others.
+            count = min(-(-wanted // trials), max(2 * len(unknowns), _FEWEST_ROWS))
+            tests = np.zeros((count, trial.integrals.shape[1]))
+            tests[:, unknowns] = rng.standard_normal((count, len(unknowns))) @ inverse.T
+            is_slope = (np.arange(count) >= 5 / 8 * count).astype(int)
+            blocks = [
+                self._tested(t, name, tests, self._fluxes(t, trial.state, trial.moved)[is_slope])
+                for t in tables
+            ]
+            return np.hstack(blocks), np.sum(tests * trial.integrals[is_slope], axis=1)
 
         def allowed(values: Array) -> float:
             return tolerance * min(1, np.sqrt(np.mean(values**2)))
 
-        count = max(_ROWS_PER_VECTOR * len(rows), -_ROWS_PER_DIGIT * np.log10(tolerance))
-        guards = self._guards(part, layout, rng) if guarded else None
-        return self._fit(part, draw, count, allowed, guards)[0]
-
-    def _guards(self, part: Operator, layout: Layout, rng: np.random.Generator) -> Array:
-        """Return a weight for each point, which is zero but for the guards."""
-        guards = []
-        for k, integrand in enumerate(part.integrands):
-            samples = (self._near_samples(part, layout, rng)[k] for _ in range(_GUARD_SAMPLES))
-            with np.errstate(all="ignore"):
-                guards.append(self._switches[integrand].guards(samples))
-        return np.concatenate(guards)
+        trials = self._trials(layout, part, name, small)
+        return self._fit(trials, rows, wanted // _FEWEST_ROWS, allowed, guarded=small)[0]
 
     def output(
-        self,
-        layout: Layout,
-        output: Output,
-        tolerance: float,
-        accuracy: Array,
-        rng: np.random.Generator,
+        self, layout: Layout, output: Output, tolerance: float, accuracy: Array, small: bool
     ) -> list[Rule]:
         """Fit an integral's value. Sensors, and integrals that no few points hold, keep all."""
         part = output.value
-        whole = [(np.arange(len(i.weights)), i.weights) for i in part.integrands]
-        rules = [i for i in part.integrands if isinstance(i.points, QuadraturePoints)]
-        if not rules or any(self._switches[integrand].count for integrand in rules):
-            return whole
 
-        def draw(weights: Array, points: Array | None) -> tuple[Array, Array]:
-            pairs = zip(part.integrands, self._near_samples(part, layout, rng), strict=True)
-            values = np.hstack([integrand.function(*inputs) for integrand, inputs in pairs])
-            return weights @ values.T, values if points is None else values[:, points]
+        def rows(tables: list[Tables], trial: Trial, _: int) -> tuple[Array, Array]:
+            return np.hstack(
+                [self._fluxes(own, trial.state, None)[0] for own in tables]
+            ), trial.integrals[0]
 
         def allowed(values: Array) -> float:
             if output.is_operand:  # Its effect on the QoI is not known.
                 return tolerance * np.std(values)
             return 1 / np.max(abs(output.part.weights).sum(axis=1) / accuracy)
 
-        fitted, accurate = self._fit(part, draw, 0, allowed)
-        return fitted if accurate else whole
+        integrals = [i for i in part.integrands if isinstance(i.points, QuadraturePoints)]
+        if integrals and not any(self._switches[integrand].count for integrand in integrals):
+            trials = self._trials(layout, part, None, small)
+            fitted, accurate = self._fit(trials, rows, _ROWS[0], allowed)
+            if accurate:
+                return fitted
+        return [Rule(self._whole[i], np.arange(len(i.weights)), i.weights) for i in part.integrands]
 
 
-def _within(points: Array | None, span: slice) -> Array | slice:
-    """Return those of some points, or of all, that lie in a span, counted from its start."""
-    if points is None:
-        return slice(None)
-    return points[(span.start <= points) & (points < span.stop)] - span.start
+def _find_switches(scalars: Scalars, integrand: Integrand) -> Switches:
+    assert isinstance(integrand.points, QuadraturePoints)
+    integrand.context.symbols.set_parameters(scalars.mu)
+    symbols = [*scalars.sampled(integrand.context), *scalars.times]
+    return Switches(integrand, integrand.points.integral, symbols)

@@ -3,6 +3,9 @@
 A reduced solve from the nearest snapshot is fast, but stays on that snapshot's branch. The model's
 value is the solution that its own first guess leads to. Many models have further solutions that it
 never leads to, and those do no harm. So reduced solves say where to look, and full ones decide.
+
+Most full solves of a training start from the reduced solution too. Each is solved again from the
+first guess, unless a reduced solve from there reaches it.
 """
 
 from __future__ import annotations
@@ -37,7 +40,7 @@ def are_several(learner: Learner, reduced: ReducedMap) -> bool:
         return False
     x, states = reduced.snapshots, reduced.record["guesses"]
     # Links to earlier snapshots connect them all, so one crosses each border between branches.
-    distances = _distances(reduced, x)
+    distances = reduced.distances(x)
     links = [(i, j) for i in range(len(x)) for j in np.argsort(distances[i, :i])[:_NEIGHBOURS]]
     origins, ends = np.vstack([links, np.fliplr(links)]).T
     roots = states[origins]
@@ -53,30 +56,27 @@ def are_several(learner: Learner, reduced: ReducedMap) -> bool:
     return False
 
 
-def suspects(learner: Learner, points: Array) -> Array:
+def suspects(learner: Learner, points: Array) -> tuple[Array, Array]:
     """Return the points where the first guess seems to lead to another branch, the farthest last.
 
-    The basis that tells this also holds Newton's iterates, since the snapshots may all be zero.
+    Also return those of the warm snapshots that it is not seen to lead to. The basis that tells
+    this also holds Newton's iterates, since the snapshots may all be zero.
     """
     systems = learner.solver.systems
+    warm = np.reshape([s.x for s in learner.snapshots if s.is_warm], (-1, points.shape[1]))
     if learner.from_start or not (systems.nonlinear and systems.context.levels.steady):
-        return points[:0]
+        return points[:0], warm
     try:
-        scout = learner.following_paths(points)
+        scout = learner.following_paths(points, warm=True)
         # Without a demand on the QoI, this is the roughest model.
         rough = scout.build(np.full(systems.problem.structure.size, IGNORED), nested=False)
     except NotReducible:
-        return points[:0]
-    nearest = _distances(rough, points).argmin(axis=1)
-    own = rough.roots(points, rough.record["guesses"][nearest])
-    reached = rough.roots(points, scout.first_iterates()[nearest], plain=True)
-    return points[_resolved(np.linalg.norm(reached - own, axis=1), scout)]
-
-
-def _distances(reduced: ReducedMap, points: Array) -> Array:
-    """Return how far each point is from each snapshot."""
-    scales = reduced.record["guess_scales"]
-    return np.transpose([np.linalg.norm((points - x) * scales, axis=1) for x in reduced.snapshots])
+        return points[:0], warm
+    nearest = rough.nearest(xs := np.vstack([points, warm]))
+    own = rough.roots(xs, rough.record["guesses"][nearest])
+    reached = rough.roots(xs, scout.first_iterates()[nearest], plain=True)
+    gaps, of_warm = np.split(np.linalg.norm(reached - own, axis=1), [len(points)])
+    return points[_resolved(gaps, scout)], warm[~(of_warm <= scout.truncation)]
 
 
 def _resolved(gaps: Array, learner: Learner) -> Array:

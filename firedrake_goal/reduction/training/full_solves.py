@@ -40,6 +40,8 @@ class Solution:
     adjoints: dict[str, Array]
     #: The first iterates of Newton's method, for each nonlinear system that is steady.
     paths: dict[str, Array]
+    #: Whether it began at a reduced solution, and so may be on another branch than the model's.
+    is_warm: bool = False
 
 
 def require_few_parameters(bound: BoundProblem) -> None:
@@ -81,15 +83,18 @@ class FullSolver:
             if total > _KEPT_BYTES * self._problem.dofs.comm.size:
                 del self.kept[key]
 
-    def solve(self, x: Array, tolerance: Array) -> Solution | None:
-        """Return the solution from the model's own first guess, or None if it fails."""
-        systems = self.systems.systems
+    def solve(self, x: Array, tolerance: Array, start: Array | None = None) -> Solution | None:
+        """Return the solution, or None if it fails. The fine model may have another `start`."""
+        systems, is_warm = self.systems.systems, False
         with self._bound.working(), contextlib.suppress(SolveError), np.errstate(all="ignore"):
             expansion = self.full.expansion(x)
             if x.tobytes() in self.known:
                 expansion.u = self.known[x.tobytes()]
             else:
                 self._bound.counts.add(self.systems.cost)
+                if start is not None:
+                    with contextlib.suppress(SolveError):
+                        expansion.u, is_warm = self._problem.fine.solve(expansion.mu, start), True
             predictions = self.full.finite(expansion)
             states = {name: system.state(expansion) for name, system in systems.items()}
             adjoints = {
@@ -100,7 +105,9 @@ class FullSolver:
                 # Whether a known solution is the latest one would depend on the ensemble's size.
                 solved = [n for n in self.systems.nonlinear if x.tobytes() not in self.known]
                 paths = {name: _path(systems[name].equation, states[name]) for name in solved}
-                return Solution(x, predictions, states, adjoints, paths)
+                if is_warm:
+                    paths["fine"] = paths["fine"][:0]
+                return Solution(x, predictions, states, adjoints, paths, is_warm)
         return None
 
     def root(self, name: str, x: Array, start: Array) -> Array | None:

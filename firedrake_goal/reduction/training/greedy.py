@@ -104,10 +104,16 @@ class Greedy:
         """Leave the map to full solves."""
         self.reduced, self.obstacle = None, self.obstacle or obstacle
 
-    def enrich(self, points: Array, tolerance: Array) -> None:
+    def follow(self, pilot: Greedy) -> None:
+        """Take the latest solutions of a rougher training, and start solves from its model."""
+        self.learner.add(pilot.latest)
+        if pilot.reduced:
+            self.learner.start = pilot.learner.start
+
+    def enrich(self, points: Array, tolerance: Array, warm: bool = False) -> None:
         """Add the solutions at some points to the snapshots."""
         if len(points) and not self.obstacle:
-            self.learner.add(self._solve(points, tolerance))
+            self.learner.add(self._solve(points, tolerance, warm))
 
     def resolution(self, x: Array) -> Array:
         """Return how finely full solves resolve each prediction, near the first `x` asked for."""
@@ -132,8 +138,9 @@ class Greedy:
     def _train_from_start(self, aim: Aim) -> ReducedMap | None:
         """Train for a model with several solutions, of which its first guess picks one."""
         self._progress.note("The model has several solutions")
-        branches.require_start(self.learner.solver.systems)
-        self.learner, self.tested = self.learner.following_paths(aim.points), None
+        branches.require_start((solver := self.learner.solver).systems)
+        solver.kept = {key: own for key, own in solver.kept.items() if not own.is_warm}
+        self.learner, self.tested = self.learner.following_paths(aim.points, warm=False), None
         return self._train(aim)
 
     def _train(self, aim: Aim) -> ReducedMap | None:
@@ -144,7 +151,7 @@ class Greedy:
         known, may_resonate = known[trust.inside(known, boxes)], True
         self.enrich(self._farthest(known, len(known)), tolerance)
         lacking = 3 * BATCH // 2 - len(learner.inside(boxes))
-        self.enrich(self._farthest(points, lacking), tolerance)
+        self.enrich(self._farthest(points, lacking), tolerance, warm=len(points) > lacking)
         learner.cover(points)
         if not len(self._farthest(points, 1)):
             reduced = self._fit(aim, nested=False)  # Every candidate is a snapshot.
@@ -163,7 +170,7 @@ class Greedy:
             is_far = not history or history[-1][1] > 1 / MARGIN
             count = max(BATCH, len(own), is_far * len(learner.snapshots) // 3)
             picks = points[trust.doubtful(reduced, points, found, count)]
-            tests = self._solve(picks, tolerance)
+            tests = self._solve(picks, tolerance, warm=True)
             errors = _errors(reduced, tests, aim)
             states = reduced.compare(np.reshape([t.x for t in tests], (-1, points.shape[1]))).states
             limit = trust.state_limit(reduced, states, errors)
@@ -210,8 +217,10 @@ class Greedy:
         """Tell whether full solves bear out a second branch, at points where a model is trusted."""
         points = with_extremes(aim.points, _PROBES)
         points = np.vstack([points, filling(aim.boxes, points)])
-        suspects = branches.suspects(self.learner, points)
-        suspects = branches.telling(suspects[reduced.compare(suspects).trusted])
+        suspects, unconfirmed = (
+            rows[reduced.compare(rows).trusted] for rows in branches.suspects(self.learner, points)
+        )
+        suspects = np.vstack([branches.telling(suspects), unconfirmed])
         if not (tests := len(suspects) and self._solve(suspects, aim.tolerance)):
             return False
         self.learner.add(tests)
@@ -243,9 +252,17 @@ class Greedy:
             raise NotReducible(NO_BASIS)
         return learner.build(aim.tolerance, nested)
 
-    def _solve(self, points: Array, tolerance: Array) -> list[Solution]:
-        """Return the solutions at those of some points that have one."""
-        found = self._pool.map(lambda x: self.learner.solver.solve(x, tolerance), list(points))
+    def _solve(self, points: Array, tolerance: Array, warm: bool = False) -> list[Solution]:
+        """Return the solutions at those of some points that have one.
+
+        If `warm`, all but the first of each batch start from the latest model's solution.
+        """
+
+        def solve(row: int) -> Solution | None:
+            start = self.learner.start(points[row]) if warm and row % BATCH else None
+            return self.learner.solver.solve(points[row], tolerance, start)
+
+        found = self._pool.map(solve, range(len(points)))
         self._failed += [x for x, solution in zip(points, found, strict=True) if not solution]
         self.latest = [solution for solution in found if solution]
         self.learner.solver.keep(self.latest)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -16,14 +16,13 @@ from ...bayes.stack import slices
 from ...codegen.dependencies import NotReducible
 from ...data.structure import Array
 from ...fem.solvers.linearisation import LastStep
-from ...runtime.errors import ModelError, SolveError
-from ...runtime.memory import require_memory
+from ...runtime.errors import SolveError
 from ..basis import pod
 from ..basis.lifting import Lifting
 from ..basis.modes import Basis
 from ..basis.resonances import resonant_modes
 from ..galerkin import Projection
-from ..quadrature.rule_fitting import Samples
+from ..quadrature.trials import Samples
 from ..reduced_map import ReducedMap
 from .candidates import farthest
 from .full_solves import FullSolver, Solution
@@ -94,6 +93,8 @@ class Learner:
         self._projection: Projection | None = None
         self._least_weight = np.inf
         self._models: dict[Any, Any] = {}
+        #: From parameters to where the fine model's solve may start, by the latest model.
+        self.start: Callable[[Array], Array | None] = lambda _: None
 
     def cover(self, points: Array) -> None:
         """Prepare for use at some parameters, besides those of the snapshots."""
@@ -106,10 +107,13 @@ class Learner:
                 with self._bound.working():
                     self._liftings[name] = system.lifting(scalars)
 
-    def following_paths(self, points: Array) -> Learner:
-        """Return a learner `from_start` with the same steady snapshots, which covers `points`."""
+    def following_paths(self, points: Array, warm: bool) -> Learner:
+        """Return a learner `from_start` that covers `points`, with the same steady snapshots.
+
+        Unless `warm`, it has only those that began at the model's first guess.
+        """
         learner = Learner(self.solver, from_start=True)
-        learner.add(self.snapshots)
+        learner.add([snapshot for snapshot in self.snapshots if warm or not snapshot.is_warm])
         learner.cover(points)
         return learner
 
@@ -190,7 +194,6 @@ class Learner:
                 steps, bases = self._bases()
                 samples = self._samples(bases)
                 self._projection = Projection(self._systems, bases, steps, samples, self.from_start)
-            self._require_room(bases)
         return self._projection
 
     def _bases(self) -> tuple[dict[str, LastStep], dict[str, Basis]]:
@@ -228,19 +231,6 @@ class Learner:
         }
         mus = np.array([self._bound.mu(snapshot.x) for snapshot in visited])
         return Samples(mus, self._levels, coordinates, self._mus)
-
-    def _require_room(self, bases: dict[str, Basis]) -> None:
-        """Refuse if the values of the basis vectors at all quadrature points cannot be held."""
-        size = sum(
-            integrand.table_width * len(bases[name].vectors)
-            for integrand in self._systems.integrands
-            for name in {system for system, *_ in integrand.states}
-        )
-        comm = self._systems.context.dofs.comm
-        try:
-            require_memory(2 * 8.0 * size, "its tables at the quadrature points", "", comm)
-        except ModelError as refusal:
-            raise NotReducible(str(refusal).rstrip(". ")) from None
 
     def _model(self, tolerance: Array, is_small: bool) -> tuple[dict[str, Array], Any]:
         """Return the vectors that one of the nested models keeps, and that model."""
@@ -321,4 +311,15 @@ class Learner:
             "boxes": np.zeros((0, 2, len(self._ranges))),
             "ranges": np.outer([-1, 1], np.full(len(tolerance), np.finfo(float).max)),
         }
-        return ReducedMap(self.solver, record)
+        reduced, fine = ReducedMap(self.solver, record), self._systems.systems.get("fine")
+        # Only a first guess that a reduced model can hold lets `branches` vouch for such a start.
+        if fine and fine.start is not None and not self.from_start:
+            vectors = self._project().bases["fine"].vectors[large["fine"]]
+            self.start = partial(_on_mesh, reduced, self.columns("fine"), vectors)
+        return reduced
+
+
+def _on_mesh(reduced: ReducedMap, columns: slice, vectors: Array, x: Array) -> Array | None:
+    """Return one system's part of a steady reduced solution, if there is one."""
+    root = reduced.roots(x[None], reduced.record["guesses"][reduced.nearest(x[None])])
+    return root[:, columns] @ vectors if np.isfinite(root).all() else None

@@ -161,7 +161,7 @@ class Trainer:
         """Train where the posterior is, and again if a better model shows it to be elsewhere."""
         for greedy in greedies:
             if not greedy.obstacle and (pilot := self._greedies.get(greedy.full)):
-                greedy.learner.add(pilot.latest)
+                greedy.follow(pilot)
         self._greedies = dict(zip(full.parts, greedies, strict=True))
 
         def aims() -> list[Aim]:

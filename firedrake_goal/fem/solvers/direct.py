@@ -49,7 +49,9 @@ def reporting_options(title: str) -> Iterator[None]:
     """Turn PETSc's refusal of a solver type into a `ModelError`."""
     try:
         yield
-    except PETSc.Error as error:
+    except PETSc.Error as outer:
+        # An error inside a callback is the cause of another.
+        error = outer.__cause__ if isinstance(outer.__cause__, PETSc.Error) else outer
         if error.ierr not in _UNAVAILABLE and "Unknown" not in str(error):
             raise
         cause = str(error).strip().splitlines()[-1].partition("] ")[2].strip()

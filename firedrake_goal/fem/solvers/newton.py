@@ -155,7 +155,7 @@ class ChordNewton:
             u.path.append(state)
             self._steps.load_pairs(u.level, u.pair)
             if fresh:
-                self._solver.update(nearby=keep or self._rough and iteration > 0)
+                self._solver.update(keep or self._rough and iteration > 0)
                 self._left = self._nullspace.left(lambda x: self._solver.product(x, True))
             residual = self._residual(u)
             residuals.append(float(np.hypot.reduce(norms(residual))))

@@ -92,9 +92,16 @@ def by_firedrake(monkeypatch):
     monkeypatch.setattr(equation, "_MOST_UNKNOWNS", (0, 0, 0))
 
 
-@pytest.fixture(params=["compiled", "firedrake"])
+def pytest_generate_tests(metafunc):
+    """On several ranks, there is only Firedrake's solver."""
+    is_parallel = metafunc.definition.get_closest_marker("parallel")
+    if "both_solvers" in metafunc.fixturenames and not is_parallel:
+        metafunc.parametrize("both_solvers", ["compiled", "firedrake"], indirect=True)
+
+
+@pytest.fixture
 def both_solvers(request):
-    if request.param == "firedrake":
+    if getattr(request, "param", None) == "firedrake":
         request.getfixturevalue("by_firedrake")
 
 

@@ -32,6 +32,8 @@ from . import sweeps
 from .taping import active_in, plain, private_tape
 
 _TABULATED_STEPS = 128
+# How many problems on chosen steps are kept, and the largest trajectory that one of them may have.
+_KEPT_PROBLEMS, _KEPT_VALUES = 12, 500_000
 
 
 @dataclass(eq=False)
@@ -88,6 +90,7 @@ class Problem:
         self.inputs = Inputs(traced)
         self._seen = self.inputs.read()
         self._latest: dict[str, tuple[bytes, Any]] = {}
+        self._on_other_steps: dict[bytes, Problem] = {}
 
     def _coarse_qoi(self, coarse: CompiledEquation) -> Quantity | TransferredQuantity:
         if self.traced.coarse_qoi:
@@ -173,7 +176,15 @@ class Problem:
             return self.using(
                 replace(self.discretisation, grid=grid.from_times(times, theta=grid.theta))
             )
-        return self.using(replace(self.discretisation, times=times))
+        # Nearby values get the same steps, and a small model is solved far faster than it is built.
+        kept, key = self._on_other_steps, times.tobytes()
+        problem = kept.pop(key, None) or self.using(replace(self.discretisation, times=times))
+        problem._latest.clear()
+        if self.fine.gate.is_whole and problem.fine.free.size <= _KEPT_VALUES:
+            kept[key], problem._on_other_steps = problem, kept
+            if len(kept) > _KEPT_PROBLEMS:
+                del kept[next(iter(kept))]
+        return problem
 
     def using(self, discretisation: Discretisation) -> Problem:
         """Return the same problem on another discretisation. Its warnings have been given."""

@@ -19,7 +19,6 @@ from scipy.ndimage import maximum_filter1d
 
 from ..bayes.accuracy import tables
 from ..data.structure import Array
-from ..fem.assembly.dofs import Dofs
 from ..fem.solvers.equation import Equation
 from ..fem.solvers.marching import DECAYED, March, require_steps
 from ..model.time.timegrid import halved
@@ -30,6 +29,8 @@ from .roundoff import SOLVER_ERROR
 # An entry's size is at least this share of its values at about the same time, so that it may be
 # zero, and this share of the largest of its kind, unless the whole field is that small by then.
 _NEARBY, _OF_LARGEST = 0.3, 0.01
+# With a direct solver, a component's size is at least this share of its field's.
+_OF_FIELD = 1e-4
 # Those times, as multiples of its own. They are irrational, so an oscillation shows in some.
 _MULTIPLES = 2.0 ** np.outer([-1, 1], [1 / 2, 1 / 3, 1 / 7]).ravel()
 # The random sums of the entries that get an adjoint.
@@ -184,7 +185,7 @@ class StepChoice:
             u = self._solution(problem, mu, model)
             values, slopes = qoi.apply(mu, u), qoi.jacobian(mu, u)
         assert problem.discretisation.grid and problem.discretisation.grid.tolerance
-        sizes, reach = _sizes(equation, u, values, slopes), _reach(equation.dofs, u, slopes)
+        sizes, reach = _sizes(equation, u, values, slopes), _reach(equation, u, slopes)
         for table in tables(problem.structure):
             largest = np.minimum(sizes[table].max(axis=0), reach[table])
             sizes[table] = np.maximum(sizes[table], _OF_LARGEST * largest)
@@ -242,15 +243,18 @@ def _sizes(equation: Equation, u: Array, values: Array, slopes: Any) -> Array:
     return np.minimum(np.maximum(abs(values), nearby), abs(changes).max(axis=0))
 
 
-def _reach(dofs: Dofs, u: Array, slopes: Any) -> Array:
-    """Return how far each entry moves if each unknown does by its field's size at that time."""
-    sizes = np.array([dofs.field_norms(level) for level in u]) / dofs.field_norms(
-        np.ones(dofs.size)
-    )
-    sizes = np.maximum(sizes, DECAYED * sizes.max(axis=0))
-    return np.nan_to_num(
-        dofs.sum(abs(slopes) @ np.concatenate(list(map(dofs.by_field, sizes)))), posinf=0
-    )
+def _reach(equation: Equation, u: Array, slopes: Any) -> Array:
+    """Return how far each entry moves if each unknown does by its component's size at that time.
+
+    A component of a vector may be zero but for the solver's error in the others.
+    """
+    dofs, share = equation.dofs, _OF_FIELD if equation.options.direct else 1
+    ones = np.ones(dofs.size)
+    own = np.array([dofs.norms(level) for level in u]) / dofs.norms(ones)
+    fields = np.array([dofs.field_norms(level) for level in u]) / dofs.field_norms(ones)
+    least = np.maximum(share * fields, DECAYED * fields.max(axis=0))
+    sizes = np.maximum(own[:, dofs.components], list(map(dofs.by_field, least)))
+    return np.nan_to_num(dofs.sum(abs(slopes) @ sizes.ravel()), posinf=0)
 
 
 def _effects(step: Any, errors: list[Array], slopes: Any, tolerances: Array) -> Array:

@@ -248,3 +248,14 @@ def test_the_dispersion_of_a_tracer(step):
     forward = fg.ForwardModel(model, qoi, time=fg.TimeGrid(1.5, step=step))
     laplace = fg.Calibration(forward, priors, noise=0.012, data=data / 2).laplace()
     assert abs(laplace.map["D"] - 0.014) < 0.3 * laplace.std["D"] < 2e-4
+
+
+@pytest.mark.slow
+def test_a_small_component_of_a_vector_is_followed_on_its_own_scale():
+    def decay(y, v, u_t):
+        return inner(u_t + as_vector([y[0] ** 2, -(y[0] ** 2)]), v) * dx
+
+    V = VectorFunctionSpace(UnitIntervalMesh(1), "DG", 0, dim=2)
+    model, end = fg.Model(decay, V, initial=[1, 0]), 1e7
+    found = fg.ForwardModel(model, lambda y: y[0] * dx, time=fg.TimeGrid(end))()
+    assert found == pytest.approx(1 / (1 + end), rel=2e-4, abs=0)

@@ -213,6 +213,21 @@ def test_steps_are_shortened_where_whole_ones_run_away():
     assert forward({"k": 12}) == pytest.approx(18, rel=1e-12)
 
 
+def test_a_line_search_of_the_users_finds_the_root_that_it_does_in_firedrake():
+    def residual(u, v, k):
+        return (fd.sin(u) - k) * v * dx
+
+    found = []
+    for search in ("basic", "bt"):
+        options = {"snes_linesearch_type": search}
+        model = fg.Model(residual, LINE, initial=1.4, solver_parameters=options)
+        u = fd.Function(LINE).assign(1.4)
+        fd.solve(residual(u, fd.TestFunction(LINE), 0.01) == 0, u, solver_parameters=options)
+        found.append(fg.ForwardModel(model, lambda u: u * dx)({"k": 0.01}))
+        assert found[-1] == pytest.approx(u.dat.data_ro[0], rel=1e-6)
+    assert abs(found[0] - found[1]) > 1
+
+
 def coupled(u, v, a, b):
     return inner(fd.as_matrix([[a[4 * i + j] for j in range(4)] for i in range(4)]) * u - b, v) * dx
 
@@ -257,6 +272,7 @@ def calibrated(forward):
         ({}, "in compiled code"),
         ({"snes_type": "ksponly", "pc_type": "lu", "snes_rtol": 1e-6}, "in compiled code"),
         ({"snes_max_it": 100, "pc_factor_mat_solver_type": "mumps"}, "in compiled code"),
+        ({"snes_linesearch_type": "bt"}, "in compiled code"),
         ({"snes_max_it": 3}, "by Firedrake, since it has the solver option 'snes_max_it'"),
         ({"ksp_type": "cg"}, "by Firedrake, since it has the solver option 'ksp_type'"),
     ],

@@ -185,6 +185,24 @@ def test_a_state_leaves_a_clamp_that_lets_go(penalty):
     assert forward({"stiffness": penalty}) == pytest.approx(expected, rel=1e-9)
 
 
+def test_a_step_that_escapes_to_where_the_model_dies_away_fails():
+    def richards(h, v, u_t):
+        saturation = (1 + (3.35 * h) ** 2) ** -0.5
+        conductivity = 9.22e-5 * saturation**0.5 * (1 - (1 - saturation**2) ** 0.5) ** 2
+        storage = -2.985 * h * saturation**3
+        return (storage * u_t * v + conductivity * (h.dx(0) + 1) * v.dx(0)) * dx(degree=2)
+
+    def column(dry):
+        W = line(60)
+        bcs = [DirichletBC(W, dry, 1), DirichletBC(W, -0.75, 2)]
+        model = fg.Model(richards, W, bcs=bcs, initial=dry)
+        return fg.ForwardModel(model, mean, time=fg.TimeGrid(864, step=864, theta=1))
+
+    assert -2 < column(-2)() < -0.75
+    with pytest.raises(fg.ModelError, match="ran away"):
+        column(-5)()
+
+
 def reacting(**options):
     return fg.ForwardModel(fg.Model(reaction, V, bcs=DirichletBC(V, 0, 1), **options), mean)
 

@@ -225,7 +225,10 @@ def test_a_model_is_trained_only_if_that_is_repaid(monkeypatch, train_for_few_so
         monkeypatch.setattr(cost, name, seconds)
     forward, idata = calibrated()
     few, many = (fg.predict(forward, K, count=n, seed=0, progress=False) for n in (100, 10_000))
-    assert few.attrs["evaluation_reason"] == cost.NOT_REPAID and few.attrs["fine_solves"] == 100
+    assert (
+        f"compiled code, and {cost.NOT_REPAID}" in few.attrs["evaluation_reason"]
+        and few.attrs["fine_solves"] == 100
+    )
     assert few.qoi.values == pytest.approx(1 / (8 * few.k.values), rel=1e-10)
     assert many.attrs["evaluation_path"] == "reduced"
     monkeypatch.setattr(multifidelity, "Training", None)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...codegen.dependencies import NotReducible
 from ...data.structure import Array
+from ...runtime.progress import LOGGER
 from ..assembly.context import AssemblyContext
 from ..assembly.operators import StepForm
 from ..solvers.equation import Equation, Reassembled
@@ -51,12 +52,16 @@ class CompiledEquation(Equation):
         self.gate = gate = Gate(context.step.title)
         self._conditions = essential = CompiledConditions.of(context).compiled(gate)
         steps = _CompiledForm(context, context.step.form, ~essential.mask)
-        self.solver = steps.solver = Lazy(gate, "residual", lambda: Solver(steps, self.is_affine))
+        self.solver = steps.solver = Lazy(
+            gate, "residual", lambda: Solver(steps, self.is_affine, self.options.backtracks)
+        )
         steps.gate = gate
         super().__init__(steps, essential)
         if guess := context.step.guess:
             self.initial = CompiledConditions(context, [guess]).compiled(gate)
         gate.obstacle = self._obstacle()
+        if gate.obstacle:
+            LOGGER.debug("%s is not compiled: %s.", self.title, gate.obstacle)
         #: The steady solution that the compiled solver found last.
         self._found: Array | None = None
 
@@ -98,8 +103,8 @@ class CompiledEquation(Equation):
                 u[0], level = self.solve_step(mu, 0, *self.starts(u, 0, guess)), 1
             while (level := solver.march(mu, u, guess, level)) < len(u):
                 self.gate.require_firedrake()
-                u[level] = super().solve_step(mu, level, *self.starts(u, level, guess))
-                level, self._found = level + 1, None
+                u[level] = self._by_firedrake(mu, level, *self.starts(u, level, guess))
+                level += 1
             return u
         return super().solve(mu, guess)
 
@@ -119,8 +124,14 @@ class CompiledEquation(Equation):
         with self.gate:
             self._found = self.solver().step(mu, level, data, before, guess, extrapolated, last)
             return self._found
+        return self._by_firedrake(mu, level, data, before, guess, extrapolated, last)
+
+    def _by_firedrake(self, mu: Array, level: int, *states: Any) -> Array:
+        if self.gate.mode == "either" and not self.obstacle:
+            where = self.context.symbols.levels.where(level)
+            LOGGER.debug("%s's compiled solve failed%s, so Firedrake goes on.", self.title, where)
         self._found = None
-        return super().solve_step(mu, level, data, before, guess, extrapolated, last)
+        return super().solve_step(mu, level, *states)
 
     def path_to(self, u: Array) -> Array:
         """See `Equation`."""

@@ -79,7 +79,7 @@ def _order(rows: Array, columns: Array, size: int) -> tuple[Array, Array]:
     # An unknown without a diagonal entry, such as a pressure, gets one from its neighbours.
     for unknown in np.flatnonzero(graph.diagonal() == 0):
         neighbours = factors.perm_c[graph.indices[slice(*graph.indptr[unknown : unknown + 2])]]
-        ranks[unknown] = max(ranks[unknown], np.median(neighbours) + 0.5)
+        ranks[unknown] = max(ranks[unknown], np.median([*neighbours, ranks[unknown]]) + 0.5)
     if (ranks != factors.perm_c).any():
         first = np.argsort(ranks, kind="stable")
         factors = _factors(graph[first][:, first], "NATURAL")

@@ -6,11 +6,12 @@
 typedef struct { long first, stride, count; double column_scale, size, previous, scale, start, residual; } Component;
 /* `timed` tells which times the Jacobian holds, and `factor_times` has their values in the factors. Those are `held`
  * for one version of the residual. `error` is the relative error of a solve with them, or negative if it is not known.
+ * `must_descend` stands for the user's line search: a step that it would shorten is left to PETSc.
  * `effort` is the cost of new factors, in iterations. `probe` is `random` in the unit of each component. `path` gets the iterates of a steady solve. */
 typedef struct {
   Operator *residual;
   Matrix matrix;
-  long component_count, is_steady, is_affine, is_constant, has_kinks, held, age, wait, path_length, *timed;
+  long component_count, is_steady, is_affine, is_constant, has_kinks, must_descend, held, age, wait, path_length, *timed;
   double effort, error;
   Component *components;
   int *component_of, *free;
@@ -28,8 +29,10 @@ typedef struct {
 /* So many small updates in a row are believed, even if the residual does not confirm them. */
 #define DOUBTS 4
 #define DAMPED_ITERATIONS 100
-#define SHORTEST_STEP 1e-4
-/* A residual that has grown by this factor belongs to no root. */
+#define SHORTEST_STEP 1e-10
+/* PETSc's backtracking takes a whole step if the residual falls to this share. */
+#define DESCENT 0.9999
+/* A residual or a time step that has grown by this factor may have run away. */
 #define DIVERGED 1e4
 /* The round-off of a sum as a share of its terms, and the largest update that round-off is taken to explain. */
 #define ROUND_OFF 1e-14
@@ -176,27 +179,30 @@ enum { WHOLE, MARCHING, DAMPED };
 /* Iterate on `u`, perhaps with the factors at hand at first. Return the cost in iterations, or 0 on failure. */
 static double newton(Solver *solver, const double **from, const double *times, double *u, int manner, int reuse) {
   Operator *op = solver->residual;
-  double first = 0, least = 0, cost = 0;
-  int was_fresh = 0, doubts = 0;
+  double first = 0, least = 0, reach = 0, cost = 0;
+  int was_fresh = 0, is_near = 0, doubts = 0;
   EACH(iteration, manner == DAMPED ? DAMPED_ITERATIONS : ITERATIONS) {
     if (solver->is_steady && iteration < ITERATIONS) COPY(solver->path + iteration * op->size, u, op->size), solver->path_length = iteration + 1;
     if (reuse || is_linearised(solver, times)) evaluate(op, from);
     else if (!linearise(solver, from, times)) return 0;
     cost += 1 + !reuse * solver->effort;
     double residual = 0;
-    EACH_COMPONENT(c) residual += c->residual = norm_of(c, op->value);
+    EACH_COMPONENT(c) residual += pow(c->residual = norm_of(c, op->value), 2);
+    residual = sqrt(residual);
+    if (solver->must_descend && iteration && residual > DESCENT * least && !is_near) return 0;
     if (!iteration) first = least = residual;
     substitute(&solver->matrix, 0, op->value, solver->update);
     if (!iteration) EACH_COMPONENT(c) c->start = norm_of(c, u), c->size = 0;
     EACH(i, op->size) u[i] -= solver->update[i];
     /* A short step after a wild one shows no rate of convergence, unless the residual fell too. */
     int fell = residual <= FAST * least, converged = 1, is_short = manner == MARCHING;
-    double size = 0, previous = 0, scale = 0, worst = 0, slowest = 0;
+    double size = 0, previous = 0, scale = 0, extent = 0, worst = 0, slowest = 0;
     least = fmin(least, residual);
     EACH_COMPONENT(c) {
       /* One that falls to zero is measured by where it started. */
       c->previous = c->size, c->size = norm_of(c, solver->update), c->scale = fmax(norm_of(c, u), TOLERANCE * c->start);
       size += pow(c->size / c->column_scale, 2), previous += pow(c->previous / c->column_scale, 2), scale += pow(c->scale / c->column_scale, 2);
+      extent += c->scale, reach += iteration ? 0 : c->scale + c->start;
       is_short &= c->size <= FAST * c->scale;
       if (has_converged(c->size, c->previous, c->scale, fell)) continue;
       converged = 0, worst = fmax(worst, c->scale > 0 ? c->size / c->scale : 1);
@@ -212,16 +218,16 @@ static double newton(Solver *solver, const double **from, const double *times, d
     int settled = has_converged(size, previous, scale, fell);
     double rate = settled ? slowest : previous > 0 ? size / previous : 0, error = settled || !scale ? worst : size / scale;
     if (converged || ((settled || rate > STALLED) && is_round_off(solver, u))) {
-      if (residual > DIVERGED * first) return 0;
+      if (residual > DIVERGED * first || (!solver->is_steady && manner != MARCHING && extent > DIVERGED * reach)) return 0;
       int in_doubt = !solver->is_affine && (solver->has_kinks || (reuse && !fell));
       if (!in_doubt || doubts++ == DOUBTS || is_confirmed(solver, from, u)) return cost;
       EACH_COMPONENT(c) c->size = 0;
-      reuse = was_fresh = 0;
+      reuse = was_fresh = 0, is_near = 1;
       continue;
     }
-    doubts = 0;
-    if (manner == MARCHING && !reuse && rate > STALLED && error > NOISE && !settled) return 0;
-    if (manner == DAMPED && error > NOISE && !settled && !damp(solver, from, u)) return 0;
+    doubts = 0, is_near = settled || error <= NOISE;
+    if (manner == MARCHING && !reuse && rate > STALLED && !is_near) return 0;
+    if (manner == DAMPED && !is_near && !damp(solver, from, u)) return 0;
     /* After two steps of Newton's own, the last Jacobian contracts by about twice the square of their ratio. */
     if (!reuse && was_fresh) rate *= fmin(1, 2 * rate);
     was_fresh = !reuse;
@@ -248,9 +254,10 @@ static int solve_level(Solver *solver, const double **from, const double *times,
     if (cost) return 1;
     reuse = 0;
   }
-  EACH(i, 2) {
+  /* A first guess stands for the root that whole steps lead to, and a time step for the nearest one. */
+  EACH(i, 2 - solver->must_descend) {
     start_from(solver, last ? last : guess, u);
-    if (newton(solver, from, times, u, i ? DAMPED : WHOLE, 0)) return last || solver->is_steady || error_of_factors(solver) <= REGULAR;
+    if (newton(solver, from, times, u, !solver->must_descend && i == !last ? DAMPED : WHOLE, 0)) return last || solver->is_steady || error_of_factors(solver) <= REGULAR;
   }
   return 0;
 }

@@ -30,7 +30,7 @@ class Solver:
         About how long a solve takes, going by its sizes.
     """
 
-    def __init__(self, steps: StepForm, is_affine: bool) -> None:
+    def __init__(self, steps: StepForm, is_affine: bool, backtracks: bool) -> None:
         context, levels, free = steps.context, steps.context.levels, steps.free[-1]
         dofs, self._symbols, self._count = context.dofs, context.symbols, levels.count
         if not free.any() or (steps.free[levels.solved.start :] != free).any():
@@ -62,6 +62,7 @@ class Solver:
             is_affine,
             not any(map(in_jacobian, context.state)),
             has_kinks(steps.form, context.state),
+            backtracks,
             *(0, 0, 0, 0, memory.integers(list(map(in_jacobian, self._symbols.at_levels)))),
             *(effort, -1, memory.structs(components)),
             *(memory.integers(values, np.int32) for values in (dofs.components, free)),

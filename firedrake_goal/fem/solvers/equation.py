@@ -204,7 +204,11 @@ class Equation:
         """Try each start: as the user's options say if `plain`, and then with a line search."""
         for start, careful in product(starts, [False] * plain + [True] * self.options.own_newton):
             u = Iterate(level, start.copy(), before)
-            if (cause := self._newton(u, data, careful) or self._unfinished(u)) is None:
+            cause = self._newton(u, data, careful) or self._unfinished(u)
+            first = Iterate(level, np.where(self.free[level], start, data), before)
+            if level and not cause and self._chord_newton.has_escaped(first, u.now):
+                cause = "Newton's method ran away. Shorter steps may keep it near the solution"
+            if cause is None:
                 self._solved = u
                 return u.now
         raise self.context.failure(mu, "solve", f"{cause}{self._hint(cause, level)}", level)

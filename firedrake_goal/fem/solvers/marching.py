@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,15 @@ def require_steps(count: float, equation: Equation) -> None:
             f"{equation.title} would need about {count:.2g} time steps for its tolerance, and at "
             f"most {MOST_STEPS:,} are chosen, since memory holds every one. {_FEWER}"
         )
+
+
+@lru_cache(maxsize=2048)
+def _levels_of(whole: TimeLevels, times: tuple[float, ...], last: float) -> TimeLevels:
+    """Return the levels of a try, whose residual ends at `last`. Other values try the same."""
+    rough = Switches(passed=whole.switches.passed, moving=whole.switches.moving)
+    levels = TimeLevels(np.array(times), whole.scheme, rough, halved=False)
+    levels.stage_time[-1] = last
+    return levels
 
 
 class March:
@@ -177,11 +186,9 @@ class March:
         return halves, error, float(np.nan_to_num(excess.max(), nan=np.inf))
 
     def _advance(self, u: Array, times: Array) -> Array:
-        equation, own = self._equation, self._levels.switches
-        rough = Switches(passed=own.passed, moving=own.moving)
-        levels = TimeLevels(times, self._levels.scheme, rough, halved=False)
         # At a jump, the last stage must see the input as the model's own level there does.
-        levels.stage_time[-1] = self._input_times.get(times[-1], times[-1])
+        equation, seen = self._equation, self._input_times.get(times[-1], times[-1])
+        levels = _levels_of(self._levels, tuple(times), seen)
         equation.context.symbols.use(levels)
         states = [u]
         for n, data in zip(levels.solved, self._prescribed(levels), strict=True):

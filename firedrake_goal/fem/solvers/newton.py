@@ -125,6 +125,16 @@ class ChordNewton:
             return False
         return not residual <= _STEP_TOLERANCE * np.hypot.reduce(self._sizes(start, state)[1])
 
+    def has_escaped(self, start: Iterate, state: Array) -> bool:
+        """Tell whether a time step has gone far beyond all that its first residual explains.
+
+        Where a model's coefficients die away, its residual is zero at absurd values too.
+        """
+        if self._dofs.norm(state) <= _DIVERGED * self._dofs.norm(start.now):
+            return False
+        residual, change = self._sizes(start, state - start.now)
+        return bool(((residual > 0) & (_STEP_TOLERANCE * change > residual.max())).any())
+
     def finish(self, u: Iterate, tolerance: float) -> bool:
         """Converge the fields that SNES's one norm overlooked, and tell if that succeeded.
 

@@ -14,14 +14,14 @@ _FACTOR = "pc_factor_mat_solver_type"
 _DIRECT_KEYS = ("mat_", "ksp_", "pc_type", "pc_factor_", "snes_")
 _MONOLITHIC = ("aij", "baij", "sbaij")
 _TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol")
-# These say no more than Firedrake's defaults do.
+# What Newton's method with any LU honours. It leaves a step that would backtrack to PETSc.
 _ITERATIONS = 50
 _MET = {
     "mat_type": _MONOLITHIC,
     "ksp_type": ("preonly",),
     "pc_type": ("lu", "cholesky"),
     _FACTOR: (DEFAULT_DIRECT_SOLVER, "petsc"),
-    "snes_linesearch_type": ("basic", "none"),
+    "snes_linesearch_type": ("basic", "none", "bt"),
 }
 # Three of Newton's last steps reach round-off if each linear solve gains this factor.
 _FORCING = 1e-4
@@ -72,6 +72,7 @@ class Options:
         self.fixed_iterations = (
             given.get("snes_type") == "ksponly" or given.get("snes_convergence_test") == "skip"
         )
+        self.backtracks = given.get("snes_linesearch_type") == "bt"
         #: The loosest relative tolerance that the user gave SNES, or 0.
         self.tolerance = max(float(given.get(key, 0)) for key in ("snes_rtol", "snes_stol"))
         self._singular = singular

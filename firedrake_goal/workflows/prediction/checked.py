@@ -37,7 +37,10 @@ def values_at(model: FineModel, rows: Array, reduce: bool) -> tuple[Array, dict[
         if forecast.greedy.reduced:
             return forecast.result(forecast.greedy.reduced)
         model.note_unreduced(reason := forecast.greedy.obstacle)
-    return model.solve(rows), {"evaluation_path": "fine", "evaluation_reason": reason}
+    return model.solve(rows), {
+        "evaluation_path": "fine",
+        "evaluation_reason": f"{model.full.describe()[1]}, and {reason}",
+    }
 
 
 class _Forecast(Training):

@@ -331,7 +331,9 @@ class Equation:
 
     @cached_property
     def _chord_newton(self) -> ChordNewton:
-        return ChordNewton(self.steps, self._step_solver, self.nullspace, self.linear)
+        varies = self._jacobian_lags or self._jacobian_times.keys() - {self.context.symbols.dt}
+        fixed = self.options.direct and self.is_affine and not varies
+        return ChordNewton(self.steps, self._step_solver, self.nullspace, self.linear, fixed)
 
     @cached_property
     def _newton(self) -> FiredrakeNewton:

@@ -81,8 +81,10 @@ class ChordNewton:
     """
 
     def __init__(
-        self, steps: StepForm, solver: StepSolver, nullspace: Nullspace, linear: bool
+        self, steps: StepForm, solver: StepSolver, nullspace: Nullspace, linear: bool, fixed: bool
     ) -> None:
+        #: Whether the residual is affine, and equal time steps share its exact factors.
+        self._fixed = fixed
         self._steps, self._solver, self._nullspace, self._linear = steps, solver, nullspace, linear
         self._dofs = steps.context.dofs
         self._left = nullspace.right
@@ -179,6 +181,9 @@ class ChordNewton:
                 and self._solver.needs_no_correction
                 and (largest <= 2 * scales).all()
             ):
+                return True
+            # The error of a short step is less than the round-off of the next residual would cause.
+            if marching and self._fixed and (sizes <= _FAST * scales).all():
                 return True
             # The whole vector converges first. Until then, small components follow the large.
             size, before, scale = np.hypot.reduce([sizes, previous, scales], axis=1)[:, None]

@@ -236,7 +236,7 @@ def test_a_model_is_trained_only_if_that_is_repaid(monkeypatch, train_for_few_so
     assert fg.expectation(forward, idata, progress=False)[0] == pytest.approx(exact, rel=1e-10)
     average, error = fg.expectation(forward, K, count=320, seed=0, progress=False)
     assert abs(average - np.exp(0.045) / 8) < 3 * error < 0.005
-    case = cases.diffusion(100)
+    case = cases.diffusion(110)
     large = _set_up(case.forward(), case.priors, 100, 0, None, False)[0]
     assert cost.is_wasted(large.full, 30) and not cost.is_wasted(large.full, 200)
     # No training would serve a field, so the solves that it would take excuse none.

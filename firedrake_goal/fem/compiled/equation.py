@@ -18,9 +18,9 @@ from .conditions import CompiledConditions
 from .gate import Gate, Lazy
 from .solver import Solver
 
-# The most unknowns in 1, 2 and 3 dimensions. Beyond them the factors hold large dense blocks, with
-# which PETSc's solvers are the faster.
-_MOST_UNKNOWNS = (20_000, 6_000, 1_500)
+# The most unknowns in 1, 2 and 3 dimensions. Beyond them a solve gains less than the tables cost to
+# build, and CHOLMOD's dense blocks are quicker for many loads.
+_MOST_UNKNOWNS = (20_000, 12_000, 2_500)
 
 
 class _CompiledForm(StepForm):

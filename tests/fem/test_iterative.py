@@ -89,3 +89,18 @@ def test_one_preconditioner_serves_until_it_is_far_off():
     assert at(qoi, far) == pytest.approx(at(exact, far), rel=1e-9)
     assert Counted.made > 1
     assert at(qoi, near) == found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{"ksp_atol": 1e-8}, {"ksp_type": "richardson"}, {"ksp_error_if_not_converged": True}],
+)
+def test_no_krylov_option_changes_the_answer_in_large_units(options):
+    def stiff(u, v, k, b):
+        x = u.ufl_function_space().mesh().coordinates
+        return 1e10 * conduction(u, v, conditional(x[0] < 0.3, 1, k ** (x[0] + x[1])), b)
+
+    points = [[5, 0.4], [0.05, 0.1], [1e4, 0.3]]
+    qoi = full_map({"ksp_type": "gmres", "pc_type": "gamg"} | options, stiff)
+    assert at(qoi, points) == pytest.approx(at(forward(None, stiff), points), rel=1e-7)

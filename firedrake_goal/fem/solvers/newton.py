@@ -210,9 +210,11 @@ class ChordNewton:
             if converged.all():
                 if from_snes and not iteration:
                     u.now = state
-                in_doubt = not from_snes and (self._has_kinks or not (fresh or iteration and fell))
-                if not in_doubt or doubts == _DOUBTS or self._is_confirmed(u, residual):
+                in_doubt = self._has_kinks or self._rough or not (fresh or iteration and fell)
+                if from_snes or not in_doubt or self._is_confirmed(u, residual):
                     return True
+                if doubts == _DOUBTS:
+                    return not self._rough
                 reuse, doubts, previous = False, doubts + 1, np.full_like(sizes, np.inf)
                 continue
             doubts = 0
@@ -297,7 +299,8 @@ class ChordNewton:
         Such a residual does not follow its Jacobian over a tiny step. If so, take `state`.
         """
         norms, product = self._dofs.norms, self._solver.product
-        if not (norms(update) <= _NOISE_MARGIN * norms(state)).all():
+        # A rough update need not follow the Jacobian either.
+        if self._rough or not (norms(update) <= _NOISE_MARGIN * norms(state)).all():
             return False
         self._load(u, state)
         residual = self._residual(u)

@@ -62,9 +62,10 @@ class Options:
         #: The relative tolerance of the linear solves in Newton's method.
         self.forcing = float(given.get("ksp_rtol", _FORCING))
         #: Whether the user's Krylov method ends only once it has gained a few digits.
+        #: Multigrid runs Richardson's itself, on the matrix that it was made from.
         self.converges = (
             self.forcing <= _FORCING
-            and given.get("ksp_type", "preonly") != "preonly"
+            and given.get("ksp_type", "preonly") not in ("preonly", "richardson")
             and given.get("ksp_norm_type") != "none"
             and "ksp_convergence_test" not in given
         )

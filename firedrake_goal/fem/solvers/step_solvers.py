@@ -111,8 +111,10 @@ class _Krylov:
         )
 
     def _converges(self, ksp: Any, x: Any, limit: float) -> bool:
+        # The load is scaled, so an absolute tolerance has no meaning. Failures are ours to report.
         tolerance, *_, most = ksp.getTolerances()
-        ksp.setTolerances(self.tolerance or tolerance, max_it=min(most, limit))
+        ksp.setTolerances(self.tolerance or tolerance, 0, max_it=min(most, limit))
+        ksp.setErrorIfNotConverged(False)
         x.zeroEntries()
         with self._load.dat.vec_ro as b:
             ksp.solve(b, x)

@@ -26,7 +26,7 @@ from .trials import Samples, State, Trial, Trials, with_slope
 _ROWS_PER_VECTOR, _ROWS_PER_DIGIT, _ROWS = 60, 200, (400, 2400)
 # Each trial takes an assembly or two. A fit starts with so many for each state of the snapshots,
 # and doubles them until it is accurate or a residual has only so many rows from each.
-_TRIALS_PER_STATE, _FEWEST_ROWS = 2, 8
+_TRIALS_PER_STATE, _FEWEST_ROWS, _FEWEST_VALUES = 2, 8, 50
 # Candidates and guards are chosen among about so many of an integrand's points, at so many states.
 _SURVEYED_POINTS, _SURVEYED_STATES = 40_000, 40
 # A point that those states leave at rest may matter to others. It has this share of the importance.
@@ -145,9 +145,13 @@ class RuleFitter:
         return some, guards[kept]
 
     def _sample(self, integrand: Integrand) -> tuple[Tables, float]:
-        """Return the tables at a random share of an integrand's points, and that share."""
+        """Return the tables at a random share of an integrand's points, and that share.
+
+        A switch may first turn on at any point, so with one it takes all.
+        """
         count, rng = len(integrand.weights), np.random.default_rng([2, self._comm.rank])
         share = min(1, _SURVEYED_POINTS / max(1, self._comm.allreduce(count)))
+        share = 1 if self._switches[integrand].count else share
         points = np.flatnonzero(rng.random(count) < share)
         return Tables.at(integrand, self._vectors, points), share
 
@@ -177,7 +181,9 @@ class RuleFitter:
         guarded: bool = False,
     ) -> tuple[list[Rule], bool]:
         """Fit up to `most` trials. `rows` gives the values and integrals for one of so many."""
-        count, accurate = min(_TRIALS_PER_STATE * trials.known, most), False
+        # A QoI's trial is one row, and two of the many candidates would fit a few rows by chance.
+        fewest = 0 if trials.name else _FEWEST_VALUES
+        count, accurate = min(max(_TRIALS_PER_STATE * trials.known, fewest), most), False
         with np.errstate(all="ignore"):
             if trials.part not in self._candidates:
                 self._candidates[trials.part] = self._survey(trials)

@@ -4,8 +4,8 @@ A reduced solve from the nearest snapshot is fast, but stays on that snapshot's 
 value is the solution that its own first guess leads to. Many models have further solutions that it
 never leads to, and those do no harm. So reduced solves say where to look, and full ones decide.
 
-Most full solves of a training start from the reduced solution too. Each is solved again from the
-first guess, unless a reduced solve from there reaches it.
+Most training solves of a large model start from the reduced solution too. Where that is trusted,
+each is solved again from the first guess, unless a reduced solve from there reaches it.
 """
 
 from __future__ import annotations

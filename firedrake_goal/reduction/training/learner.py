@@ -313,10 +313,15 @@ class Learner:
         }
         reduced, fine = ReducedMap(self.solver, record), self._systems.systems.get("fine")
         # Only a first guess that a reduced model can hold lets `branches` vouch for such a start.
-        if fine and fine.start is not None and not self.from_start:
+        if fine and fine.start is not None and not self.from_start and _gains(fine.equation):
             vectors = self._project().bases["fine"].vectors[large["fine"]]
             self.start = partial(_on_mesh, reduced, self.columns("fine"), vectors)
         return reduced
+
+
+def _gains(equation: Any) -> bool:
+    """Tell whether a good start saves time, and changes nothing. The user's SNES may stop at it."""
+    return bool(equation.gate.obstacle) and equation.options.own_newton
 
 
 def _on_mesh(reduced: ReducedMap, columns: slice, vectors: Array, x: Array) -> Array | None:

@@ -86,7 +86,7 @@ def heating(cells, steps=10):
     return replace(steady, model=model, time=time, weights={steps: 1.0})
 
 
-CASES = {"heat": (heat, 40), "elasticity": (elasticity, 24), "heating": (heating, 30)}
+CASES = {"heat": (heat, 40), "elasticity": (elasticity, 24), "heating": (heating, 24)}
 
 
 def run(case, data, draws):

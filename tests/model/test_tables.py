@@ -134,7 +134,7 @@ def test_an_array_parameter_in_time_and_a_table_in_bcs():
 
 
 @slow
-def test_functions_in_time_and_a_split_estimator():
+def test_functions_in_time_and_a_split_estimator(keeps_estimators):
     V = line(4)
     frames = [Function(V).interpolate(y * SpatialCoordinate(V.mesh())[0]) for y in Y]
     table, total = fg.Table(X, frames), np.trapezoid(Y, X)

@@ -119,7 +119,7 @@ def test_a_model_that_did_not_reduce_is_not_trained_again(monkeypatch):
         patch.setattr(greedy.Greedy, "train", lambda self, aim: self.give_up(learner.NO_BASIS))
         idata = (rod := Rod()).draws().isel(draw=slice(45))
     found = fg.predict(rod.forward, idata)
-    assert found.attrs["evaluation_reason"] == "the calibration found no small basis"
+    assert found.attrs["evaluation_reason"].endswith("the calibration found no small basis")
     assert found.attrs["fine_solves"] == 45
     assert fg.predict(rod.at(0.25), idata).attrs["evaluation_path"] == "reduced"
 

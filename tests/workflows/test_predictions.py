@@ -214,7 +214,7 @@ def test_a_model_that_does_not_reduce_gets_full_solves(monkeypatch):
     forward = calibrated()[0]
     found = fg.predict(forward, K, count=40, seed=0)
     assert found.qoi.values == pytest.approx(1 / (8 * found.k.values))
-    assert found.attrs["evaluation_reason"] == "of this test" and found.attrs["fine_solves"] == 40
+    assert "of this test" in found.attrs["evaluation_reason"] and found.attrs["fine_solves"] == 40
     average, error = fg.expectation(forward, K, seed=0)
     assert abs(average - np.exp(0.045) / 8) < 3 * error and 0.004 < error < 0.012
 

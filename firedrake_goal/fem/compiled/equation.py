@@ -20,7 +20,7 @@ from .solver import Solver
 
 # The most unknowns in 1, 2 and 3 dimensions. Beyond them a solve gains less than the tables cost to
 # build, and CHOLMOD's dense blocks are quicker for many loads.
-_MOST_UNKNOWNS = (20_000, 12_000, 2_500)
+_MOST_UNKNOWNS = (20_000, 12_000, 3_500)
 
 
 class _CompiledForm(StepForm):

@@ -23,7 +23,7 @@ typedef struct {
 
 /* The pivot is the diagonal if that is the first share of the largest candidate, which keeps the factors sparse. Else
  * it is the first one with the second share, which no round-off between equal candidates can change. */
-#define ON_DIAGONAL 0.0037
+#define ON_DIAGONAL 3.7e-5
 #define OFF_DIAGONAL 0.37
 
 static __attribute__((noinline)) int choose_pivot(const Matrix *A, long k, const double *x, long stride) {

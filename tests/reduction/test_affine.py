@@ -211,7 +211,7 @@ def test_each_path_agrees_near_and_far(reduce, path, tolerance, estimator, about
         pytest.param("fine", True, "reduced", 1e-3, marks=pytest.mark.slow),
     ],
 )
-def test_a_scheme_with_several_stages(estimator, reduce, path, tolerance):
+def test_a_scheme_with_several_stages(estimator, reduce, path, tolerance, both_solvers):
     pair, x = rich_pair("stages"), np.array([1.05, 0.6, 0.95])
     calibration = fg.Calibration(pair, RICH_PRIORS, noise=0.1, estimator=estimator, reduce=reduce)
     assert path_of(calibration) == path
@@ -269,7 +269,7 @@ def test_terms_are_refused_if_they_cancel_but_not_for_a_residual_of_zero(origin,
 
 
 @pytest.mark.parametrize("in_time", [False, True, "stages"])
-def test_split_adjoints_equal_those_of_the_forms(in_time):
+def test_split_adjoints_equal_those_of_the_forms(in_time, by_firedrake):
     full = (
         fg.Calibration(rich_pair(in_time), RICH_PRIORS, noise=0.1, reduce=False, **PAPER)
         ._maps()
@@ -287,7 +287,7 @@ def test_split_adjoints_equal_those_of_the_forms(in_time):
     np.testing.assert_allclose(found, expected, atol=1e-8 * abs(expected).max())
 
 
-def test_the_memory_budget_bounds_the_stored_matrices_and_changes_no_bit():
+def test_the_memory_budget_bounds_the_stored_matrices_and_changes_no_bit(by_firedrake):
     values, results, sizes = {"k": 0.9, "a": 0.5, "g": 1.1}, [], []
     for memory in (0, 10_000, 1e9):
         calibration = fg.Calibration(

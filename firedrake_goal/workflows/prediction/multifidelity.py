@@ -18,6 +18,7 @@ from arviz_stats.base import array_stats
 from ...bayes.accuracy import evenly
 from ...data.structure import Array
 from ...reduction.training import cost
+from ...reduction.training.greedy import expected_solves
 from ...runtime.errors import SolveError, warn
 from .model import FineModel
 from .parameters import Draws
@@ -46,7 +47,9 @@ def mean_of(
     """Return the mean of each entry of Q(u) with its standard error, and Q(u) at some draws."""
     priors = draws.priors
     saved = (count if priors else len(np.unique(draws.rows, axis=0))) - solves
-    solves_all = cost.is_wasted(model.full, saved) if reduce else not priors and saved <= 0
+    # A posterior's draws are all solved if a training would take as many solves.
+    are_few = not priors and saved <= reduce * expected_solves(draws.rows.shape[1])
+    solves_all = are_few or (reduce and cost.is_wasted(model.full, saved))
     surrogate = _exact(model) if solves_all else _surrogate(model, draws.rows) if reduce else None
     if priors and not surrogate:
         values = _solved(model, np.vstack([priors.draw(1, rng) for _ in range(solves)]))

@@ -77,6 +77,13 @@ def train_for_few_solves():
         yield own
 
 
+@pytest.fixture
+def true_costs(monkeypatch, train_for_few_solves):
+    """Train only where a user's call would."""
+    for name, seconds in train_for_few_solves.items():
+        monkeypatch.setattr(f"firedrake_goal.reduction.training.cost.{name}", seconds)
+
+
 @pytest.fixture(autouse=True)
 def check_discretisation_if_marked(request, monkeypatch, ignore_discretisation):
     if request.node.get_closest_marker("checks_discretisation"):

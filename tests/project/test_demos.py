@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 
 DEMOS = Path(__file__).parents[2] / "demos"
 
-pytestmark = pytest.mark.checks_discretisation
+pytestmark = [pytest.mark.checks_discretisation, pytest.mark.usefixtures("true_costs")]
 
 
 @pytest.fixture

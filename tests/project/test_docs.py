@@ -39,6 +39,7 @@ def run_in_shell(commands, folder):
 
 @pytest.mark.slow
 @pytest.mark.checks_discretisation
+@pytest.mark.usefixtures("true_costs")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.stem
 )

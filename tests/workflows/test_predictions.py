@@ -220,9 +220,7 @@ def test_a_model_that_does_not_reduce_gets_full_solves(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_model_is_trained_only_if_that_is_repaid(monkeypatch, train_for_few_solves):
-    for name, seconds in train_for_few_solves.items():
-        monkeypatch.setattr(cost, name, seconds)
+def test_a_model_is_trained_only_if_that_is_repaid(monkeypatch, true_costs):
     forward, idata = calibrated()
     few, many = (fg.predict(forward, K, count=n, seed=0, progress=False) for n in (100, 10_000))
     assert (

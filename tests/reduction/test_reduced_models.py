@@ -525,7 +525,9 @@ def test_a_sink_that_is_off_in_all_snapshots_is_not_missed():
 
 
 @slow
-def test_a_rule_from_a_sample_of_the_points_and_solves_from_the_reduced_solution(monkeypatch):
+def test_a_rule_from_a_sample_of_the_points_and_solves_from_the_reduced_solution(
+    monkeypatch, by_firedrake
+):
     monkeypatch.setattr(rule_fitting, "_SURVEYED_POINTS", 500)  # The mesh has 1,728.
     case = cases.diffusion(12)
     calibration = case.calibration()

@@ -271,7 +271,9 @@ def test_terms_are_refused_if_they_cancel_but_not_for_a_residual_of_zero(origin,
 @pytest.mark.parametrize("in_time", [False, True, "stages"])
 def test_split_adjoints_equal_those_of_the_forms(in_time, by_firedrake):
     full = (
-        fg.Calibration(rich_pair(in_time), RICH_PRIORS, noise=0.1, reduce=False, **PAPER)
+        fg.Calibration(
+            rich_pair.__wrapped__(in_time), RICH_PRIORS, noise=0.1, reduce=False, **PAPER
+        )
         ._maps()
         .full.parts[0]
     )
@@ -289,9 +291,10 @@ def test_split_adjoints_equal_those_of_the_forms(in_time, by_firedrake):
 
 def test_the_memory_budget_bounds_the_stored_matrices_and_changes_no_bit(by_firedrake):
     values, results, sizes = {"k": 0.9, "a": 0.5, "g": 1.1}, [], []
+    pair = rich_pair.__wrapped__(True)  # The shared one may have been compiled.
     for memory in (0, 10_000, 1e9):
         calibration = fg.Calibration(
-            rich_pair(True), RICH_PRIORS, noise=0.1, memory=memory, reduce=False, **PAPER
+            pair, RICH_PRIORS, noise=0.1, memory=memory, reduce=False, **PAPER
         )
         results.append(calibration.qoi_error(values))
         stored = calibration._maps().full.parts[0].centres[0]._kept

@@ -209,14 +209,14 @@ class Experiment:
 
     def _gradient(self, values: Values, estimator: str) -> dict[str, Any]:
         problem, mu, names = self._bind(values)
-        function, active = _scalar_estimate(problem, estimator), problem.parameters.indices(names)
+        estimator, active = _for_gradient(problem, estimator), problem.parameters.indices(names)
         with problem.working():
             leading, x = problem.parameters.leading(active), Expansion(problem, mu)
             if not problem.coarse:
                 x.u = problem.solution(mu)
             warn_of_nullspace(problem, mu, None if problem.coarse else x.u)
-            if cheapest(problem, estimator) != "fine":
-                gradient = _adjoint(TapedJacobian(function, mu, leading))
+            if estimator != "fine":
+                gradient = _adjoint(TapedJacobian(_estimate(problem, estimator), mu, leading))
             else:
                 gradient = _adjoint(Response(problem.fine, problem.qoi, leading).at(mu, x.u)[1])
                 if problem.coarse and leading & problem.coarse_indices:
@@ -229,7 +229,7 @@ class Experiment:
         if not names:
             raise ModelError("A reduced functional needs at least one name in `values`.")
         return gradients.reduced_functional(
-            problem, _scalar_estimate(problem, estimator), mu, names
+            problem, _estimate(problem, _for_gradient(problem, estimator)), mu, names
         )
 
 
@@ -237,14 +237,18 @@ def _adjoint(jacobian: Jacobian) -> Array:
     return jacobian.adjoint(np.ones((1, 1)))[0]
 
 
-def _scalar_estimate(problem: Problem, estimator: str) -> Callable[[Any], Any]:
+def _for_gradient(problem: Problem, estimator: str) -> str:
+    """Return the estimator to differentiate, or refuse."""
     require_choice("estimator", estimator, NAMES)
     if problem.structure.size != 1:
         raise ModelError(
             f"A gradient needs a scalar QoI, but this one has {problem.structure.size} entries. "
             "Make one of them the QoI, or use `Calibration.log_density_gradient`."
         )
-    estimator = cheapest(problem, estimator)
+    return cheapest(problem, estimator)
+
+
+def _estimate(problem: Problem, estimator: str) -> Callable[[Any], Any]:
     return lambda mu: qoi_error(Expansion(problem, mu), estimator)
 
 

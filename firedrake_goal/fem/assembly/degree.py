@@ -6,7 +6,7 @@ A derivative that is free of them does not show this: that of a step function is
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from ufl import classes as c
@@ -45,12 +45,15 @@ def _is_natural(node: Any) -> bool:
     return isinstance(node, c.RealValue) and float(node) > 1 and float(node).is_integer()
 
 
+def _from_leaves(item: Any) -> Iterator[Any]:
+    """Yield operands before their nodes, since a long sum is deeper than Python may recurse."""
+    for root in integrands(item):
+        yield from unique_post_traversal(root)
+
+
 def degree_in(item: Any, unknowns: Collection[Any]) -> float:
     """Return the degree of an expanded form or expression in all `unknowns` together."""
-    # From the leaves up, since a long sum is deeper than Python may recurse.
-    degree = Degree(unknowns)
-    nodes = (node for root in integrands(item) for node in unique_post_traversal(root))
-    return max(map(degree, nodes), default=0)
+    return max(map(Degree(unknowns), _from_leaves(item)), default=0)
 
 
 def is_affine(item: Any, unknowns: Collection[Any]) -> bool:
@@ -61,5 +64,4 @@ def is_affine(item: Any, unknowns: Collection[Any]) -> bool:
 def has_kinks(item: Any, unknowns: Collection[Any]) -> bool:
     """Tell whether an expanded form or expression branches on some of the `unknowns`."""
     degree, kinds = Degree(unknowns), c.Condition | c.Abs | c.MinValue | c.MaxValue
-    nodes = (node for root in integrands(item) for node in unique_post_traversal(root))
-    return any(degree(node) and isinstance(node, kinds) for node in nodes)
+    return any(degree(node) and isinstance(node, kinds) for node in _from_leaves(item))

@@ -135,11 +135,7 @@ class Equation:
             converged = self._chord_newton(u, reuse and u is iterates[0], not exact, keep)
             if converged and (exact or not self._unfinished(u)):
                 self._reusable_for = (mu.tobytes(), level + 1, dt) if level else None
-                if (
-                    exact
-                    and self.linear
-                    and self._jacobian_times.keys() <= {self.context.symbols.dt}
-                ):
+                if exact and self.linear and self._only_dt_in_jacobian:
                     # The adjoint can use the same factors.
                     self._linearised_at = ((False, *self._jacobian_key(mu, level)), [])
                 self._solved = u
@@ -275,6 +271,10 @@ class Equation:
         times = self.context.symbols.at_levels
         return dict.fromkeys(c for c in coefficients([self._jacobian]) if c in times)
 
+    @property
+    def _only_dt_in_jacobian(self) -> bool:
+        return self._jacobian_times.keys() <= {self.context.symbols.dt}
+
     def _jacobian_key(self, mu: Array, level: int) -> tuple[Any, ...]:
         times = self.context.symbols.at_levels
         return mu.tobytes(), *(times[symbol][level] for symbol in self._jacobian_times)
@@ -331,8 +331,8 @@ class Equation:
 
     @cached_property
     def _chord_newton(self) -> ChordNewton:
-        varies = self._jacobian_lags or self._jacobian_times.keys() - {self.context.symbols.dt}
-        fixed = self.options.direct and self.is_affine and not varies
+        is_constant = self._only_dt_in_jacobian and not self._jacobian_lags
+        fixed = self.options.direct and self.is_affine and is_constant
         return ChordNewton(self.steps, self._step_solver, self.nullspace, self.linear, fixed)
 
     @cached_property

@@ -172,14 +172,14 @@ class OfflineStage:
         return True
 
     def _build(self) -> Maps:
-        spec, trainer = self.declared, self._trainer()
+        spec, trainer, is_futile = self.declared, self._trainer(), self.declared.is_futile
         with self.progress.stage("Assembling"):
             for bound in (experiment.bound for experiment in spec.experiments):
                 with bound.working(), contextlib.suppress(SolveError):
                     warn_of_nullspace(bound.problem, bound.typical)
-            parts = [e.fine if spec.is_futile else e.full_order() for e in spec.experiments]
+            parts = [e.fine if is_futile else e.full_order() for e in spec.experiments]
             full = spec.stacked(parts)
-        if spec.is_futile or not (spec.automatic or spec.on_trial):
+        if is_futile or not (spec.automatic or spec.on_trial):
             return self._assembled(trainer, *trainer.train(full), None, {})
         tried = None
         with recording([]) as doubts:
